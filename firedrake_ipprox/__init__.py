@@ -1,0 +1,60 @@
+"""Interior-point proximal optimisation for Firedrake and pyadjoint.
+
+``minimize`` replaces pyadjoint's, and adds pointwise state constraints and
+nonsmooth regularizers.
+"""
+
+from .core.driver import Record, StartError
+from .core.kernels import Kernel, LogKernel, LogLikeKernel, PowerKernel
+from .core.proximal import Nodes
+from .core.regularizers import (
+    Box,
+    GroupL2Norm,
+    L1Norm,
+    L2Ball,
+    L2Norm,
+    NuclearNorm,
+    Regularizer,
+    SquaredL2Norm,
+)
+from .interface.barrier_functional import BarrierReducedFunctional
+from .interface.checkpoint import CheckpointError
+from .interface.optimize import IPProxSolver, maximize, minimize
+from .interface.plotting import plot_field, plot_history, plot_result
+from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
+from .interface.scipy_method import scipy_method
+from .tape.constraints import StateConstraint
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BarrierReducedFunctional",
+    "Box",
+    "CheckpointError",
+    "GroupL2Norm",
+    "IPProxSolver",
+    "InfeasibleError",
+    "Interrupted",
+    "Kernel",
+    "L1Norm",
+    "L2Ball",
+    "L2Norm",
+    "LogKernel",
+    "LogLikeKernel",
+    "Nodes",
+    "NotConvergedError",
+    "NuclearNorm",
+    "PowerKernel",
+    "Record",
+    "Regularizer",
+    "Result",
+    "SquaredL2Norm",
+    "StartError",
+    "StateConstraint",
+    "maximize",
+    "minimize",
+    "plot_field",
+    "plot_history",
+    "plot_result",
+    "scipy_method",
+]

@@ -1,0 +1,1 @@
+"""The optimisation methods, on flat NumPy arrays. Nothing here imports Firedrake."""

@@ -1,0 +1,125 @@
+"""Two models of the Lagrangian's Hessian: the exact one, and limited-memory BFGS."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import deque
+
+import numpy as np
+
+from .geometry import Array, Operator
+from .options import Options
+from .oracle import Oracle
+from .scaling import Scales, curvature_along
+
+
+class Curvature(ABC):
+    """The operator ``L'' + c'^T stiffness c'``, and ways to invert it roughly."""
+
+    #: Whether ``update`` wants to hear how the gradient changed.
+    learns: bool = False
+    #: The curvature along rough directions, which is most of them.
+    bulk: float
+
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+
+    @abstractmethod
+    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+        """See :meth:`Problem.hessian`."""
+
+    @abstractmethod
+    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
+        """An approximate inverse of ``L'' + diagonal`` on the ``free`` entries."""
+
+    def patience(self) -> int | None:
+        """After how many actions a step should turn to ``Problem.factorise``."""
+        return None
+
+    def update(self, step: Array, change: Array) -> None:
+        """Learn that the primal ``step`` moved the dual gradient by ``change``."""
+        raise NotImplementedError
+
+    def _diagonal_inverse(self, diagonal: Array, free: Array) -> Operator:
+        geometry = self.oracle.geometry
+        if geometry.riesz:
+            return lambda dual: geometry.primal(dual) / self.bulk
+        inverse = free / (self.bulk * geometry.weights + diagonal)
+        return lambda dual: inverse * dual
+
+
+class ExactCurvature(Curvature):
+    """Hessian actions of the problem."""
+
+    def __init__(self, oracle: Oracle, scales: Scales, options: Options, free: Array) -> None:
+        super().__init__(oracle)
+        self._kkt = options.kkt
+        rough = free * oracle.geometry.ranks.random(len(free)) / np.sqrt(oracle.geometry.weights)
+        self.bulk = max(curvature_along(oracle, rough), 1e-10 * scales.curvature)
+
+    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+        return self.oracle.hessian(dx, stiffness)
+
+    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
+        geometry, own = self.oracle.geometry, None
+        if geometry.riesz is None:
+            own = self.oracle.problem.preconditioner(diagonal, self.bulk * geometry.weights, free)
+        return own or self._diagonal_inverse(diagonal, free)
+
+    def patience(self) -> int | None:
+        cost = self.oracle.problem.factorisation_cost()
+        if cost is None or self._kkt == "never":
+            return None
+        return 0 if self._kkt == "always" else cost
+
+
+class LimitedMemoryCurvature(Curvature):
+    """Damped L-BFGS for ``L''``, built on the Hilbert metric, in compact form.
+
+    The barrier's part is known, and is applied by tangent and adjoint actions.
+    """
+
+    learns = True
+
+    def __init__(self, oracle: Oracle, scales: Scales, options: Options) -> None:
+        super().__init__(oracle)
+        self.bulk = scales.curvature
+        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=options.lbfgs_memory)
+        self._basis = np.empty((0, len(oracle.geometry.weights)))
+        self._middle = self._middle_inverse = np.empty((0, 0))
+
+    def _model(self, dx: Array) -> Array:
+        geometry = self.oracle.geometry
+        weights = self._middle_inverse @ geometry.ranks.add(self._basis @ dx)
+        return self.bulk * geometry.dual(dx) - weights @ self._basis
+
+    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+        dc = self.oracle.tangent(dx)
+        return self._model(dx) + self.oracle.pullback(stiffness * dc), dc
+
+    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
+        base, ranks = self._diagonal_inverse(diagonal, free), self.oracle.geometry.ranks
+        solved = np.reshape([base(row) for row in self._basis], self._basis.shape)
+        capacitance = np.linalg.pinv(self._middle - ranks.add(solved @ self._basis.T), 1e-14)
+        return lambda dual: base(dual) + capacitance @ ranks.add(solved @ dual) @ solved
+
+    def update(self, step: Array, change: Array) -> None:
+        geometry, ranks = self.oracle.geometry, self.oracle.geometry.ranks
+        predicted = self._model(step)
+        expected, found = ranks.dot(step, predicted), ranks.dot(step, change)
+        if not expected > 0:
+            return
+        if found < 1e-6 * expected:
+            # Powell's damping keeps the model positive where the problem is not convex.
+            share = 0.8 * expected / (expected - found)
+            change, found = share * change + (1.0 - share) * predicted, 0.2 * expected
+        size = np.sqrt(found)
+        self._pairs.append((step / size, geometry.dual(step) / size, change / size))
+        steps, duals, changes = (np.array(each) for each in zip(*self._pairs, strict=True))
+        self.bulk = found / geometry.norm(step) ** 2
+        products = ranks.add(steps @ changes.T)
+        below = np.tril(products, -1)
+        gram = self.bulk * ranks.add(steps @ duals.T)
+        self._basis = np.vstack([self.bulk * duals, changes])
+        self._middle = np.block([[gram, below], [below.T, -np.diag(np.diag(products))]])
+        self._middle_inverse = np.linalg.pinv(self._middle, 1e-14)

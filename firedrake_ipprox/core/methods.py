@@ -1,0 +1,141 @@
+"""Choosing a method, and starting its inner solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
+from .geometry import Array
+from .inner import InnerSolver, Iterate
+from .interior_newton import InteriorNewton
+from .options import Options
+from .oracle import Oracle, Point
+from .proxgrad import ProximalGradient
+from .proximal_newton import ProximalNewton
+from .scaling import Accuracy, Scales, rough_length
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What an earlier solve knew: a multiplier density, or its complementarity alone."""
+
+    density: Array | None = None
+    complementarity: float = 0.0
+
+
+def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method: str) -> str:
+    """Find out which derivatives work, and return why the Hessian does not, if so.
+
+    ``derivative`` must be the oracle's latest gradient; that may no longer hold after.
+    """
+    oracle.length = rough_length(oracle, point, derivative)
+    if oracle.problem.trusted:
+        return ""
+    oracle.has_hessian = oracle.has_tangent = False
+    if method == "proxgrad":
+        return ""
+    geometry, ranks = oracle.geometry, oracle.barrier.ranks
+    probe = geometry.primal(derivative) if geometry.ranks.any(derivative) else np.ones_like(point.x)
+    idle = np.zeros(oracle.barrier.size)
+
+    def failure(attempt: object) -> str:
+        reason = ""
+        try:
+            attempt()  # type: ignore[operator]
+        except Exception as error:  # a block without the derivative may raise anything
+            reason = f"{type(error).__name__}: {error}"
+        return (reason or "it failed on another rank") if ranks.any(bool(reason)) else ""
+
+    oracle.has_tangent = not failure(lambda: oracle.problem.tangent(probe))
+    if method == "lbfgs":
+        return ""
+    actions = []
+    reason = failure(lambda: actions.append(oracle.problem.hessian(probe, idle)[0]))
+    if not reason and not failure(lambda: actions.append(oracle.difference_hessian(probe, idle)[0])):
+        exact, differenced = actions
+        error = geometry.dual_norm(exact - differenced)
+        noise = 1e-2 * geometry.dual_norm(derivative) * geometry.norm(probe) / oracle.length
+        if not error <= 0.3 * geometry.dual_norm(differenced) + noise:
+            reason = "it disagrees with differences of the gradient"
+    oracle.has_hessian = not reason
+    return reason
+
+
+def nu_for(oracle: Oracle, slack: Array, gap: float) -> float:
+    """The barrier parameter whose multiplier estimate has complementarity ``gap``."""
+    barrier = oracle.barrier
+    return gap / barrier.pair(barrier.density(slack, 1.0), slack) if barrier.mass else 0.0
+
+
+def _comfortable(oracle: Oracle, point: Point, derivative: Array, scales: Scales) -> Array:
+    """The slacks, raised to a small part of what a typical step would change them by."""
+    barrier, geometry = oracle.barrier, oracle.geometry
+    if not barrier.mass:
+        return point.slack
+    descent = geometry.primal(derivative)
+    change = barrier.slack_change(oracle.tangent(descent))
+    change *= scales.length / (geometry.norm(descent) or 1.0)
+    return np.maximum(point.slack, 0.01 * barrier.largest(np.abs(change)))
+
+
+def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
+    """The entries that can move and that something depends on."""
+    term, geometry = oracle.penalty.separable, oracle.geometry
+    if term is None or geometry.riesz:
+        return np.ones(len(point.x), bool)
+    felt = (term.l1 > 0) | (term.quadratic > 0)
+    for gradient in gradients:
+        pull = np.abs(geometry.primal(gradient))
+        felt |= pull > 1e-14 * geometry.ranks.max(pull)
+    return felt & (term.lower < term.upper)
+
+
+def start_solver(
+    oracle: Oracle,
+    point: Point,
+    derivative: Array,
+    method: str,
+    tol: float | None,
+    options: Options,
+    warm: WarmStart | None = None,
+) -> InnerSolver:
+    """The inner solver at ``point``, where ``derivative`` of F is the latest gradient."""
+    barrier, geometry, penalty = oracle.barrier, oracle.geometry, oracle.penalty
+    scales = Scales.measure(oracle, point, derivative)
+    oracle.length = scales.length
+    accuracy = Accuracy(oracle, point, scales, method, tol)
+    slack = _comfortable(oracle, point, derivative, scales)
+    gap, known = scales.gap, None
+    if warm and barrier.mass:
+        gap, known = warm.complementarity, warm.density
+        if known is not None:
+            gradient = oracle.lagrangian(point, known)
+            residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
+            gap = max(barrier.pair(known, point.slack), 0.01 * residual * scales.length)
+            slack = np.maximum(point.slack, 1e-300)
+        gap = min(max(gap, 0.5 * accuracy.at(point).complementarity), scales.gap)
+    nu = options.nu_initial or nu_for(oracle, slack, gap)
+    density = barrier.density(point.slack if method == "proxgrad" else slack, nu)
+    if known is not None:
+        density = np.maximum(known, barrier.density(_comfortable(oracle, point, derivative, scales), nu))
+    gradient = oracle.lagrangian(point, density) if barrier.mass or not oracle.has_hessian else derivative
+    residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
+    exact = penalty.separable is not None or not residual
+    start = Iterate(point, density, nu, residual, barrier.pair(density, point.slack), exact)
+    if method == "proxgrad":
+        return ProximalGradient(oracle, start, accuracy, options)
+
+    free = _free(oracle, point, [derivative, gradient])
+    curvature: Curvature
+    if method == "newton":
+        curvature = ExactCurvature(oracle, scales, options, free)
+    else:
+        curvature = LimitedMemoryCurvature(oracle, scales, options)
+    # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.
+    cheap_model = method == "lbfgs" and not barrier.mass and geometry.riesz is None
+    if penalty.separable is None or cheap_model:
+        return ProximalNewton(oracle, start, accuracy, options, gradient, curvature)
+    level = barrier.pair(barrier.density(slack, nu), slack) or gap
+    return InteriorNewton(oracle, start, accuracy, options, gradient, curvature, free, level)

@@ -1,0 +1,115 @@
+"""The ``options`` dictionary, checked."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+METHODS = ("auto", "newton", "lbfgs", "proxgrad")
+
+_Rule = tuple[Callable[[Any], bool], str]
+_COUNT: _Rule = (lambda v: 0 <= v < math.inf and v == int(v), "a whole number, 0 or more")
+_POSITIVE_COUNT: _Rule = (lambda v: v >= 1 and _COUNT[0](v), "a whole number, 1 or more")
+_POSITIVE: _Rule = (lambda v: 0 < v < math.inf, "a positive number")
+_FRACTION: _Rule = (lambda v: 0 < v < 1, "a number strictly between 0 and 1")
+_RULES: dict[str, _Rule] = {
+    "maxiter": _COUNT,
+    "nu_initial": _POSITIVE,
+    "nu_decrease": _FRACTION,
+    "epsilon_initial": _POSITIVE,
+    "epsilon_decrease": _FRACTION,
+    "sufficient_decrease": _FRACTION,
+    "backtracking": (lambda v: 1 < v < math.inf, "a number greater than 1"),
+    "nonmonotone_memory": _COUNT,
+    "alpha_min": _POSITIVE,
+    "alpha_max": _POSITIVE,
+    "lbfgs_memory": _POSITIVE_COUNT,
+    "checkpoint_every": _POSITIVE_COUNT,
+}
+_CHOICES = {"model": ("auto", "assembled", "tape"), "kkt": ("auto", "always", "never")}
+_SCIPY_NAMES = {
+    "gtol": "tol=",
+    "ftol": "tol=",
+    "xtol": "tol=",
+    "maxfun": "'maxiter'",
+    "maxcor": "'lbfgs_memory'",
+    "iprint": "'disp'",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every option; ``None`` means chosen from the problem. The manual describes each."""
+
+    maxiter: int | None = None
+    disp: bool = True
+    nu_initial: float | None = None
+    nu_decrease: float | None = None
+    epsilon_initial: float | None = None
+    epsilon_decrease: float | None = None
+    sufficient_decrease: float = 1e-3
+    backtracking: float = 2.0
+    nonmonotone_memory: int = 8
+    alpha_min: float = 1e-6
+    alpha_max: float = 1e6
+    lbfgs_memory: int = 20
+    model: str = "auto"
+    kkt: str = "auto"
+    options_prefix: str = "ipprox_"
+    checkpoint_every: int | None = None
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any] | None) -> Options:
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(f"options must be a dictionary, but got {given!r}.")
+        known = [field.name for field in fields(cls)]
+        for key in given or {}:
+            if key not in known:
+                raise ValueError(
+                    f"Unknown option {key!r}.{_suggestion(key, known)} "
+                    f"The options are {', '.join(known)}."
+                )
+        options = cls(**{k: _checked(k, v) for k, v in (given or {}).items() if v is not None})
+        if options.alpha_min > options.alpha_max:
+            raise ValueError("Option 'alpha_min' must not exceed 'alpha_max'.")
+        return options
+
+
+def _suggestion(key: str, known: Any) -> str:
+    if key in _SCIPY_NAMES:
+        return f" It belongs to SciPy's methods; use {_SCIPY_NAMES[key]} here."
+    nearest = difflib.get_close_matches(str(key), known, n=1, cutoff=0.5)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key in _CHOICES and value not in _CHOICES[key]:
+        raise ValueError(f"Option {key!r} must be one of {_CHOICES[key]}, but got {value!r}.")
+    if key not in _RULES:
+        return value
+    holds, requirement = _RULES[key]
+    if not (isinstance(value, Real) and holds(value)):
+        raise ValueError(f"Option {key!r} must be {requirement}, but got {value!r}.")
+    return int(float(value)) if _RULES[key] in (_COUNT, _POSITIVE_COUNT) else float(value)
+
+
+def check_method(method: Any) -> str:
+    if method not in METHODS:
+        raise ValueError(
+            f"Unknown method {method!r}.{_suggestion(method, METHODS)} "
+            f"The methods are {', '.join(METHODS)}."
+        )
+    return str(method)
+
+
+def check_tol(tol: Any) -> float | None:
+    if tol is not None and not (isinstance(tol, Real) and _POSITIVE[0](tol)):
+        raise ValueError(
+            f"tol must be a positive number, but got {tol!r}. Leave it out to have it chosen "
+            "from the problem's scale."
+        )
+    return None if tol is None else float(tol)

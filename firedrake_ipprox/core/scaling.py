@@ -1,0 +1,132 @@
+"""The problem's own units, and tolerances stated in them.
+
+Every default is built from these, so that rescaling the objective, the control,
+the state or the domain leaves the iterates as they are.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .geometry import Array
+from .oracle import Oracle, Point
+from .problem import EvaluationError
+
+_COMPLEMENTARITY = 1e-6
+_STATIONARITY = {"newton": 1e-6, "lbfgs": 1e-5, "proxgrad": 1e-5}
+#: An objective below this part of the problem's energy counts as zero.
+_ZERO = 1e-5
+
+
+def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
+    """A first guess at the size of a control, good enough to probe with."""
+    geometry, box = oracle.geometry, oracle.penalty.separable
+    slope = geometry.dual_norm(derivative)
+    guesses = [abs(point.values.f) / slope if slope else 0.0]
+    if box:
+        ends = np.abs([box.lower, box.upper])
+        guesses.append(geometry.norm(np.where(np.isfinite(ends), ends, 0.0).max(axis=0)))
+    reach = min((guess for guess in guesses if guess > 0), default=0.0)
+    size = geometry.norm(point.x)
+    return max(size, 1e-2 * reach) if size else reach or geometry.norm(np.ones_like(point.x))
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes near one point.
+
+    ``length`` is that of a control, ``curvature`` that of the objective along its
+    steepest descent, ``gap`` a guess at the decrease to come, and ``energy`` the
+    larger of that and what the objective changes when the control doubles.
+    """
+
+    length: float
+    curvature: float
+    gap: float
+    energy: float
+
+    @classmethod
+    def measure(cls, oracle: Oracle, point: Point, derivative: Array) -> Scales:
+        """From up to two Hessian actions; ``derivative`` must be the latest gradient."""
+        geometry, x = oracle.geometry, point.x
+        rough = rough_length(oracle, point, derivative)
+        step = rough / (geometry.dual_norm(derivative) or 1.0)
+        descent = oracle.penalty.descent(x, derivative, step)
+        slope, size = geometry.norm(descent), geometry.norm(x)
+        curvature = curvature_along(oracle, descent)
+        travel = min(slope / curvature, 1e3 * rough) if curvature else rough
+        length = max(size, travel) or rough
+        gap = slope * length
+        energy = max(gap, curvature_along(oracle, x) * size**2) or abs(point.objective) or 1.0
+        gap = max(gap, 1e-8 * energy)
+        return cls(length, max(curvature, 1e-3 * gap / length**2), gap, energy)
+
+
+def curvature_along(oracle: Oracle, direction: Array) -> float:
+    """The size of the Lagrangian's and the quadratic term's Rayleigh quotient."""
+    geometry, separable = oracle.geometry, oracle.penalty.separable
+    size = geometry.norm(direction)
+    if not size:
+        return 0.0
+    try:
+        action = oracle.hessian(direction, np.zeros(oracle.barrier.size))[0]
+    except EvaluationError:
+        return 0.0
+    if separable:
+        action = action + separable.nodes.weights * separable.quadratic * direction
+    curvature = abs(geometry.ranks.dot(direction, action)) / size**2
+    return curvature if math.isfinite(curvature) else 0.0
+
+
+class Tolerance(NamedTuple):
+    """The absolute bounds that a successful result meets."""
+
+    stationarity: float
+    complementarity: float
+
+
+class Accuracy:
+    """The tolerance at each point: ``tol``, or a small part of the objective's size.
+
+    That size is the objective itself, but no more than it varies (a constant offset
+    does not loosen anything) and no less than a floor (its minimum may be zero).
+    """
+
+    def __init__(
+        self, oracle: Oracle, start: Point, scales: Scales, method: str, tol: float | None
+    ) -> None:
+        self.oracle, self.scales, self.tol = oracle, scales, tol
+        self._first = start.objective
+        self._relative = _STATIONARITY[method]
+        self._floor = _ZERO * scales.energy
+
+    def _variation(self, point: Point) -> float:
+        return max(abs(self._first - point.objective), self.scales.energy)
+
+    def length(self, point: Point) -> float:
+        """The size of a control near ``point``."""
+        return max(self.oracle.geometry.norm(point.x), 0.1 * self.scales.length)
+
+    def relative(self, point: Point) -> Tolerance:
+        """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
+        size = max(min(abs(point.objective), self._variation(point)), self._floor)
+        return Tolerance(self._relative * size / self.length(point), _COMPLEMENTARITY * size)
+
+    def at(self, point: Point) -> Tolerance:
+        return Tolerance(self.tol, self.tol) if self.tol else self.relative(point)
+
+    def tighten(self, point: Point) -> bool:
+        """Measure the floor again if it matters, as a remote start overrates it.
+
+        Returns whether the oracle's linearisation was used for that.
+        """
+        if self.tol or abs(point.objective) >= self._floor:
+            return False
+        derivative = self.oracle.lagrangian(point, np.zeros_like(point.slack))
+        energy = Scales.measure(self.oracle, point, derivative).energy
+        self._floor = min(self._floor, _ZERO * max(energy, 1e-10 * self._variation(point)))
+        return True

@@ -1,0 +1,1 @@
+"""What users call: arguments, solvers, display, checkpoints and plots."""

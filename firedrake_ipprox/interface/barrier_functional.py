@@ -1,0 +1,144 @@
+"""The barrier subproblem's smooth part, as a reduced functional for other solvers."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyadjoint import AdjFloat, no_annotations
+from pyadjoint.enlisting import Enlist
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from ..core.feasibility import pin_immovable
+from ..core.geometry import Array
+from ..core.kernels import Kernel, as_kernel
+from ..core.oracle import Oracle, Point
+from ..tape.model import Model, unwrap
+
+
+class BarrierReducedFunctional(AbstractReducedFunctional):
+    r""":math:`F(u) + \nu \sum_i \omega_i \phi(H_i(u))`, and :math:`+\infty` unless :math:`H(u) < 0`.
+
+    The sum runs over the nodes of all ``constraints``, with their quadrature weights
+    :math:`\omega_i`. One replay, or one reverse sweep, serves :math:`F` and every
+    constraint on its tape. ``nu`` may be set at any time, and each call reads the
+    bounds anew.
+    """
+
+    @no_annotations
+    def __init__(self, rf: Any, constraints: Any, nu: float = 1.0, barrier: str | Kernel = "log"):
+        self.nu, self._kernel = nu, as_kernel(barrier)
+        # pyadjoint's ReducedFunctionalNumPy reads this name.
+        self._controls = Enlist(unwrap(rf).controls)
+        self._controls.listed = getattr(unwrap(rf).controls, "listed", len(self._controls) > 1)
+        self._model = model = Model(rf, constraints)
+        penalty = model.penalty([[] for _ in self._controls], "ipprox_", nodal=True)
+        self._problem = model.on_tape(warm=False)
+        self._oracle = Oracle(self._problem, penalty.geometry, penalty, model.barrier(self._problem, self._kernel))
+        self._point: Point | None = None
+        self._pinned: Any = None
+        self._differentiated: Any = None
+
+    @property
+    def controls(self) -> Any:
+        return self._controls
+
+    @property
+    def nu(self) -> float:
+        """The barrier parameter."""
+        return self._nu
+
+    @nu.setter
+    def nu(self, value: float) -> None:
+        if not (isinstance(value, Real) and 0 <= value < math.inf):
+            raise ValueError(f"nu must be a finite number, 0 or more, but got {value!r}.")
+        self._nu = float(value)
+
+    def _flatten(self, values: Any) -> Array:
+        if len(Enlist(values)) != len(self._controls):
+            raise ValueError(f"Expected a value for each of the {len(self._controls)} control(s).")
+        return self._model.controls.flatten(Enlist(values))
+
+    @no_annotations
+    def __call__(self, values: Any) -> AdjFloat:
+        oracle, x = self._oracle, self._flatten(values)
+        self._point = None
+        self._model.refresh(self._problem.begin(x))
+        oracle.barrier = self._model.barrier(self._problem, self._kernel)
+        evaluated = self._problem.evaluate(x)
+        self._point = self._without_immovable(oracle.point(evaluated))
+        if not self._point.feasible:
+            return AdjFloat(math.inf)
+        return AdjFloat(evaluated.f + self.nu * oracle.barrier.value(self._point.slack))
+
+    def _without_immovable(self, point: Point) -> Point:
+        """Pin what touches its bound whatever the control; that is probed once for these bounds."""
+        oracle, whole = self._oracle, self._oracle.barrier
+        touching = np.abs(point.slack) <= 1e-13 * whole.largest(np.abs(point.slack))
+        if not whole.ranks.any(touching):
+            return point
+        if self._pinned is None or whole.ranks.any(not np.array_equal(self._pinned[0], whole.bound)):
+            pin_immovable(oracle, point)
+            self._pinned = (whole.bound, oracle.barrier)
+            point = oracle.point(self._problem.evaluate(point.x))
+        oracle.barrier = self._pinned[1]
+        return oracle.point(point.values)
+
+    def _here(self) -> Point:
+        """The point that the tape is at, which someone else may have moved."""
+        x = self._flatten([control.tape_value() for control in self._controls])
+        if self._point is None or self._oracle.barrier.ranks.any(x != self._point.x):
+            self(self._model.controls.primal(x))
+        assert self._point is not None
+        if not self._point.feasible:
+            raise ValueError(
+                "The barrier functional has no derivative here: the last control is not strictly "
+                "feasible. Evaluate it first at a control where its value is finite."
+            )
+        return self._point
+
+    def _gradient(self, point: Point) -> Array:
+        gradient = self._oracle.lagrangian(point, self._oracle.barrier.density(point.slack, self.nu))
+        self._differentiated = (point, self.nu, gradient)
+        return gradient
+
+    def _known_gradient(self, point: Point) -> Array:
+        known = self._differentiated
+        return known[2] if known and known[0] is point and known[1] == self.nu else self._gradient(point)  # type: ignore[no-any-return]
+
+    def _returned(self, dual: Array, apply_riesz: bool) -> Any:
+        values = self._model.controls.dual(dual)
+        for k, control in enumerate(self._controls):
+            if k in self._model.controls.frozen:
+                values[k] = self._model.controls.dual(0 * dual)[k]
+            if apply_riesz and not isinstance(values[k], float):
+                values[k] = values[k].riesz_representation(control.riesz_map or "L2")
+        return self._controls.delist(values)
+
+    @no_annotations
+    def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
+        """The derivative (dual) at the last control, or its Riesz representative (primal)."""
+        return self._returned(float(adj_input) * self._gradient(self._here()), apply_riesz)
+
+    @no_annotations
+    def tlm(self, m_dot: Any) -> AdjFloat:
+        """The derivative along the primal direction ``m_dot``."""
+        gradient = self._known_gradient(self._here())
+        return AdjFloat(self._oracle.geometry.ranks.dot(gradient, self._flatten(m_dot)))
+
+    @no_annotations
+    def hessian(
+        self,
+        m_dot: Any,
+        hessian_input: float | None = None,
+        evaluate_tlm: bool = True,
+        apply_riesz: bool = False,
+    ) -> Any:
+        """The Hessian's action (dual) on the primal ``m_dot``, or its Riesz representative."""
+        point, barrier = self._here(), self._oracle.barrier
+        gradient = self._known_gradient(point)
+        stiffness = barrier.stiffness(self.nu * barrier.kernel.second_derivative(-point.slack))
+        action = self._problem.hessian(self._flatten(m_dot), stiffness)[0]
+        return self._returned(action + float(hessian_input or 0.0) * gradient, apply_riesz)

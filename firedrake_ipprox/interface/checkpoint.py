@@ -1,0 +1,191 @@
+"""A file from which a killed run resumes.
+
+Format 1 is a Firedrake ``CheckpointFile``. Part ``j`` of control ``i`` is the
+Function ``control_i_j``. The group ``/firedrake_ipprox`` has the attribute
+``format_version``, and the datasets ``description`` (JSON) and ``history``.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+
+from ..core.driver import Record, Run
+from ..core.geometry import Array
+from ..core.oracle import Oracle, Point
+from ..tape.arrays import Variable, owned, write
+from ..tape.model import Model
+from ..tape.problem import split
+from ..tape.transfer import transfer
+
+FORMAT_VERSION = 1
+_GROUP = "/firedrake_ipprox"
+
+
+class CheckpointError(ValueError):
+    """A checkpoint file cannot be used. It has been left as it was."""
+
+
+@dataclass(frozen=True)
+class Saved:
+    x: Array
+    history: list[Record]
+    description: dict[str, Any]
+
+    @property
+    def last(self) -> Record:
+        return self.history[-1]
+
+
+class Checkpoint:
+    """Reads and replaces the file at ``path`` for one ``model``."""
+
+    def __init__(self, path: str | os.PathLike[str], model: Model) -> None:
+        self.path, self.model, self.ranks = Path(path), model, model.controls.ranks
+        if not model.team.alone:
+            raise NotImplementedError(
+                "checkpoint= does not support an ensemble. Save the control in a callback instead."
+            )
+        if not self.ranks.comm.bcast(self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)):
+            raise CheckpointError(
+                f"Cannot write the checkpoint {self.path}: its folder is missing or read-only."
+            )
+        #: Every control's parts, by their names in the file.
+        self._parts: dict[str, Variable] = {}
+        for i, variable in enumerate(model.controls.variables):
+            spaces = [None] if variable.space is None else [part.collapse() for part in variable.space]
+            self._parts.update({f"control_{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)})
+
+    def _layout(self) -> dict[str, Any]:
+        """What must be equal for a file to be about this problem."""
+
+        def describe(variable: Variable) -> Any:
+            parts = [] if variable.space is None else variable.space
+            return [[p.ufl_element().family(), p.ufl_element().embedded_superdegree, int(p.dim())] for p in parts]
+
+        return {
+            "controls": [describe(variable) for variable in self.model.controls.variables],
+            "constraints": [describe(bounded.variable) for bounded in self.model.bounded],
+        }
+
+    def _fingerprint(self, oracle: Oracle, point: Point) -> list[float]:
+        """Numbers that another objective or other bounds would change."""
+        barrier, box = self.model.bounded, oracle.penalty.separable
+        ends = [(b.weights, end) for b in barrier for end in (b.lower, b.upper)]
+        sums = [self.ranks.sum([w @ np.abs(np.where(np.isfinite(e), e, 0.0)) for w, e in ends])]
+        for end in (box.lower, box.upper) if box else ():
+            sums.append(oracle.geometry.norm(np.where(np.isfinite(end), end, 0.0)))
+        return [point.objective, *sums]
+
+    def _refuse(self, reason: str) -> CheckpointError:
+        return CheckpointError(
+            f"Cannot resume from {self.path}: {reason}. The file is untouched; give another path, "
+            "or delete it to start again."
+        )
+
+    def save(self, run: Run) -> None:
+        """Replace the file, in one step, if this iterate is due."""
+        every = run.options.checkpoint_every or (25 if run.method == "proxgrad" else 1)
+        new_subproblem = len(run.history) < 2 or run.history[-2].outer != run.outer
+        if run.inner % every and run.status == "running" and not (new_subproblem and run.options.checkpoint_every is None):
+            return
+        assert run.iterate is not None
+        point, parts = run.iterate.point, self._parts
+        description = {
+            "layout": self._layout(),
+            "fingerprint": self._fingerprint(run.oracle, point),
+            "evaluations": dict(run.oracle.counts),
+            "scalars": {},
+            "meshes": {},
+        }
+        draft = self.path.with_name(self.path.name + ".partial")
+        with fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file:
+            for (name, part), values in zip(parts.items(), split(list(parts.values()), point.x), strict=True):
+                if part.scalar:
+                    description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
+                else:
+                    file.save_function(write(fd.Function(part.space, name=name), values))
+                    description["meshes"][name] = part.space.mesh().name
+            group = file.require_group(_GROUP) or file.h5pyfile[_GROUP]
+            group.attrs["format_version"] = FORMAT_VERSION
+            text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
+            for name, data in (("description", text), ("history", np.array(run.history, dtype=float))):
+                dataset = group.create_dataset(name, data.shape, data.dtype)
+                if self.ranks.rank == 0:
+                    dataset[...] = data
+        self.ranks.comm.barrier()
+        if self.ranks.rank == 0:
+            with open(draft, "rb") as written:
+                os.fsync(written.fileno())
+            os.replace(draft, self.path)
+        self.ranks.comm.barrier()
+
+    def _header(self) -> Any:
+        """The description and history, ``None`` without a file, or why they cannot be read."""
+        if not self.path.exists():
+            return None
+        try:
+            with h5py.File(self.path, "r") as file:
+                if _GROUP not in file:
+                    return "it is not a firedrake_ipprox checkpoint"
+                group = file[_GROUP]
+                if (version := int(group.attrs["format_version"])) != FORMAT_VERSION:
+                    return f"it has format version {version}, and this release reads version {FORMAT_VERSION}"
+                return json.loads(group["description"][...].tobytes()), group["history"][...]
+        except (OSError, KeyError, ValueError, RuntimeError) as error:
+            return f"it is truncated, damaged or not a checkpoint ({error})"
+
+    def load(self) -> Saved | None:
+        """What the file holds, if there is one."""
+        header = self.ranks.comm.bcast(self._header() if self.ranks.rank == 0 else None)
+        if header is None:
+            return None
+        if isinstance(header, str):
+            raise self._refuse(header)
+        description, rows = header
+        for key, expected in self._layout().items():
+            if description["layout"][key] != expected:
+                raise self._refuse(f"its {key} do not match: it has {description['layout'][key]}, not {expected}")
+        pieces, meshes = [], {}
+        with fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file:
+            for name, part in self._parts.items():
+                if part.scalar:
+                    pieces.append(owned(self.ranks, description["scalars"][name]))
+                    continue
+                mesh = description["meshes"][name]
+                if mesh not in meshes:
+                    meshes[mesh] = file.load_mesh(mesh)
+                pieces.append(transfer(file.load_function(meshes[mesh], name), part, np.full(part.size, np.nan)))
+        x = np.concatenate(pieces)
+        if self.ranks.any(~np.isfinite(x)):
+            raise self._refuse("its mesh does not match")
+        kinds = (int, int, float, float, float, float, float, int)
+        history = [Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows]
+        return Saved(x, history, description)
+
+    def resume(self, saved: Saved, run: Run, x: Array) -> None:
+        """Check that ``saved`` is of this problem, and continue its counts in ``run``."""
+        oracle, last = run.oracle, saved.last
+        found, stored = self._fingerprint(oracle, oracle.point(oracle.values(x))), saved.description["fingerprint"]
+        floor = 1e-6 * abs(saved.history[0].objective)
+        if len(found) != len(stored) or not math.isclose(found[0], stored[0], rel_tol=1e-5, abs_tol=floor):
+            raise self._refuse(f"its problem does not match: the objective there is {stored[0]:.9g}, not {found[0]:.9g}")
+        if not np.allclose(found[1:], stored[1:], rtol=1e-9, atol=0):
+            raise self._refuse("its bounds do not match")
+        run.history, run.outer, run.inner = saved.history[:-1], last.outer, last.inner
+        oracle.counts.update(saved.description["evaluations"])
+        if run.options.nu_initial is not None and last.nu > 0:
+            epsilon = run.options.epsilon_initial
+            if epsilon is not None:
+                epsilon *= last.nu / run.options.nu_initial
+            run.options = replace(run.options, nu_initial=last.nu, epsilon_initial=epsilon)
+            run.outer -= 1
+        run.note(f"Resuming from {self.path} at step {last.inner}.")

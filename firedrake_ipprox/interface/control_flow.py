@@ -1,0 +1,61 @@
+"""Stopping a run from outside: by a callback, or by Ctrl-C."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..core.geometry import Ranks
+
+
+def wants_to_stop(ranks: Ranks, callback: Callable[[Any], Any], argument: Any) -> bool:
+    """Call ``callback``. What it asks or raises on one rank holds for all."""
+    stop, error = False, None
+    try:
+        answer = callback(argument)
+        stop = isinstance(answer, bool | np.bool_) and bool(answer)
+    except StopIteration:
+        stop = True
+    except BaseException as raised:
+        error = raised
+    if ranks.any(isinstance(error, KeyboardInterrupt)):
+        raise KeyboardInterrupt
+    if ranks.any(error is not None):
+        raise error or RuntimeError("The callback raised an exception on another rank.")
+    return ranks.any(stop)
+
+
+@contextmanager
+def deferred_interrupt(ranks: Ranks) -> Iterator[Callable[[], None]]:
+    """Hold Ctrl-C back until the yielded function is called, then raise it on all ranks.
+
+    It would otherwise strike inside a PETSc callback, or on one rank alone. A
+    second Ctrl-C is not held back.
+    """
+    pressed = []
+
+    def handler(number: int, frame: Any) -> None:
+        pressed.append(number)
+        if len(pressed) > 1:
+            raise KeyboardInterrupt
+
+    def poll() -> None:
+        if ranks.any(bool(pressed)):
+            pressed.clear()
+            raise KeyboardInterrupt
+
+    ours = threading.current_thread() is threading.main_thread() and (
+        signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield poll
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

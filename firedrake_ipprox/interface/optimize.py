@@ -1,0 +1,213 @@
+"""``minimize``, ``maximize`` and ``IPProxSolver``."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import pyadjoint
+from pyadjoint.enlisting import Enlist
+from pyadjoint.optimization.optimization import optimization_algorithms_dict
+from pyadjoint.optimization.optimization_problem import MaximizationProblem
+from pyadjoint.optimization.optimization_solver import OptimizationSolver
+
+from ..core.kernels import Kernel, as_kernel
+from ..core.options import Options, check_method, check_tol
+from ..core.regularizers import Regularizer
+from ..tape.constraints import StateConstraint
+from ..tape.model import unwrap
+from .arguments import bounds_by_control, terms_by_control
+from .result import InfeasibleError, Interrupted, NotConvergedError, Result
+from .solve import Request, solve
+
+Regularizers = Regularizer | list[Regularizer | None] | None
+Path = str | os.PathLike[str]
+
+
+def minimize(
+    rf: Any,
+    method: str = "auto",
+    scale: float = 1.0,
+    *,
+    bounds: Any = None,
+    constraints: Any = None,
+    regularizer: Regularizers = None,
+    barrier: str | Kernel = "log",
+    tol: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    full_output: bool = False,
+    warm_start: Result | None = None,
+    checkpoint: Path | None = None,
+    **pyadjoint_arguments: Any,
+) -> Any:
+    r"""Minimise :math:`F(u) + R(u)` subject to bounds on :math:`u` and on states.
+
+    The run starts from the control's value on the tape, and leaves the tape at the
+    solution. The user's own Functions are not changed.
+
+    Parameters
+    ----------
+    rf
+        The reduced functional :math:`F`.
+    method
+        ``"auto"``, ``"newton"``, ``"lbfgs"`` or ``"proxgrad"``. One of pyadjoint's
+        method names passes the call on to ``pyadjoint.minimize``.
+    scale
+        A factor on the whole objective, which only ``tol`` notices. A negative one
+        maximises.
+    bounds
+        ``(lower, upper)``, ``[[lowers], [uppers]]`` or ``[(lower, upper), ...]``.
+    constraints
+        A :class:`StateConstraint`, a pyadjoint ``InequalityConstraint``, or a list.
+    regularizer
+        :math:`R`: a :class:`Regularizer`, or a list with one for each control.
+    barrier
+        ``"log"``, ``"inverse"``, ``"loglike"`` or a :class:`Kernel`.
+    tol
+        An absolute bound on both stationarity and complementarity. The default is
+        relative to the problem's own scale.
+    callback
+        Called with a :class:`Result` after each step, on every rank. It stops the
+        run by returning ``True`` or raising ``StopIteration``.
+    options
+        ``maxiter``, ``disp`` and the method's parameters.
+    full_output
+        Return a :class:`Result`, also when the run does not converge.
+    warm_start
+        The :class:`Result` of a similar solve, possibly on another mesh.
+    checkpoint
+        A file that is kept up to date, and that the run resumes from if it exists.
+    pyadjoint_arguments
+        For pyadjoint's own methods only.
+
+    Returns
+    -------
+    The new control (primal), a list of them, or a :class:`Result`.
+
+    Raises
+    ------
+    NotConvergedError
+        If the tolerance is not met, and ``full_output`` is not set.
+    InfeasibleError
+        If no strictly feasible point is found.
+    """
+    if isinstance(method, str) and method in optimization_algorithms_dict:
+        ours = {
+            "a StateConstraint": any(isinstance(c, StateConstraint) for c in _members(constraints)),
+            "regularizer=": regularizer is not None,
+            "barrier=": barrier != "log",
+            "full_output=": full_output,
+            "warm_start=": warm_start is not None,
+            "checkpoint=": checkpoint is not None,
+        }
+        given = {"bounds": bounds, "constraints": constraints, "tol": tol, "callback": callback}
+        given["options"] = None if options is None else dict(options)
+        pyadjoint_arguments.update({key: value for key, value in given.items() if value is not None})
+        return _by_pyadjoint(rf, method, scale, [name for name, used in ours.items() if used], pyadjoint_arguments)
+    if pyadjoint_arguments:
+        raise TypeError(
+            f"minimize() got an unexpected keyword argument {next(iter(pyadjoint_arguments))!r}. "
+            "Settings such as maxiter go in options={...}."
+        )
+    if not (isinstance(scale, Real) and 0 < abs(scale) < math.inf):
+        raise ValueError(f"scale must be a finite number other than zero, but got {scale!r}.")
+    tol, settings = check_tol(tol), Options.parse(options)
+    # The scaled problem has the iterates of the plain one with these divided by the scale.
+    absolute = {key: getattr(settings, key) for key in ("nu_initial", "epsilon_initial")}
+    settings = replace(settings, **{key: v / abs(scale) for key, v in absolute.items() if v})
+    terms = terms_by_control(regularizer, bounds_by_control(bounds, len(unwrap(rf).controls)))
+    result = solve(
+        Request(
+            rf, math.copysign(1.0, scale), terms, constraints, as_kernel(barrier), check_method(method),
+            tol and tol / abs(scale), settings, callback, warm_start, checkpoint,
+        )
+    )  # fmt: skip
+    return result if full_output else _control_of(result)
+
+
+def maximize(rf: Any, method: str = "auto", scale: float = 1.0, **arguments: Any) -> Any:
+    """Maximise :math:`F(u) - R(u)`. The arguments are those of :func:`minimize`."""
+    return minimize(rf, method, -scale, **arguments)
+
+
+def _members(constraints: Any) -> list[Any]:
+    return list(constraints) if hasattr(constraints, "__iter__") else [constraints]
+
+
+def _control_of(result: Result) -> Any:
+    if not result.success and result.status != "stopped":
+        raise NotConvergedError(result)
+    return result.control
+
+
+def _by_pyadjoint(rf: Any, method: str, scale: float, lacking: list[str], arguments: dict[str, Any]) -> Any:
+    if lacking:
+        raise ValueError(
+            f"method={method!r} belongs to pyadjoint, which does not support {' or '.join(lacking)}. "
+            "Leave method out, or use 'newton', 'lbfgs' or 'proxgrad'."
+        )
+    before = getattr(rf, "scale", None)
+    try:
+        return pyadjoint.minimize(rf, method, scale, **arguments)
+    finally:
+        if before is not None:
+            rf.scale = before
+
+
+class IPProxSolver(OptimizationSolver):
+    """A pyadjoint solver for a ``MinimizationProblem`` or a ``MaximizationProblem``.
+
+    ``parameters`` holds the options of :func:`minimize`, and may hold ``method``,
+    ``tol`` and ``barrier``. The keywords are those of :func:`minimize`.
+
+    Attributes
+    ----------
+    result
+        The :class:`Result` of the last solve, also if that raised.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        regularizer: Regularizers = None,
+        method: str = "auto",
+        barrier: str | Kernel = "log",
+        tol: float | None = None,
+        callback: Callable[[Result], Any] | None = None,
+        checkpoint: Path | None = None,
+    ) -> None:
+        super().__init__(problem, parameters)
+        self.regularizer, self.callback, self.checkpoint = regularizer, callback, checkpoint
+        self._keywords = {"method": method, "barrier": barrier, "tol": tol}
+        self.result: Result | None = None
+        self._request(None)
+
+    def _request(self, warm_start: Result | None) -> Request:
+        problem, options = self.problem, dict(self.parameters or {})
+        method, barrier, tol = (options.pop(key, value) for key, value in self._keywords.items())
+        rf = problem.reduced_functional
+        pairs = problem.bounds or [(None, None)] * len(rf.controls)
+        return Request(
+            rf, -1.0 if isinstance(problem, MaximizationProblem) else 1.0,
+            terms_by_control(self.regularizer, pairs), problem.constraints, as_kernel(barrier),
+            check_method(method), check_tol(tol), Options.parse(options), self.callback, warm_start,
+            self.checkpoint,
+        )  # fmt: skip
+
+    def solve(self, warm_start: Result | None = None) -> Any:
+        """Return the new control (primal), or a list if the controls were given as one."""
+        try:
+            self.result = solve(self._request(warm_start))
+        except (InfeasibleError, Interrupted) as error:
+            self.result = error.result
+            raise
+        control = _control_of(self.result)
+        listed = getattr(self.problem.reduced_functional.controls, "listed", False)
+        return list(Enlist(control)) if listed else control

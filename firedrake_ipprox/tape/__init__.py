@@ -1,0 +1,1 @@
+"""Taped Firedrake models as problems that the core can solve."""

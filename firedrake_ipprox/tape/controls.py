@@ -1,0 +1,106 @@
+"""The controls as one flat vector, with their regularizers and metric."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..core.geometry import Array, Ranks
+from ..core.penalty import Penalty
+from ..core.proximal import Proximal, Separable
+from ..core.regularizers import Box, Regularizer, SquaredL2Norm, resolve
+from .arrays import Variable
+from .metric import choose_geometry, fixed_by_riesz_map
+from .problem import split
+from .quadrature import FieldNodes, is_pointwise
+
+
+def communicator(controls: Sequence[Any], tape: Any) -> Any:
+    """That of the first Function among the controls, or else on the tape."""
+    taped = (v.output for block in tape.get_blocks() for v in block.get_dependencies())
+    for source in ([control.control for control in controls], taped):
+        for value in source:
+            if isinstance(value, fd.Function):
+                return value.comm
+    return fd.COMM_WORLD
+
+
+class Controls:
+    """pyadjoint ``Control`` objects, of which those numbered in ``frozen`` must not move."""
+
+    def __init__(self, controls: Sequence[Any], ranks: Ranks, frozen: set[int]) -> None:
+        for control in controls:
+            if not isinstance(control.control, fd.Function | float):
+                raise TypeError(
+                    f"A control of type {type(control.control).__name__} is not supported. Use a "
+                    "Function (on the 'R' space for a constant) or an AdjFloat."
+                )
+        self.controls, self.ranks, self.frozen = list(controls), ranks, frozen
+        self.taped = [control.block_variable for control in controls]
+        if len(set(self.taped)) < len(self.taped):
+            raise ValueError("The same control is listed twice. List each once.")
+        self.variables = [Variable.like(ranks, control.control) for control in controls]
+        self.start = self.flatten([control.tape_value() for control in controls])
+
+    def flatten(self, values: Sequence[Any]) -> Array:
+        return np.concatenate([v.flatten(value) for v, value in zip(self.variables, values, strict=True)])
+
+    def primal(self, x: Array) -> list[Any]:
+        """New Functions and AdjFloats, named like the controls."""
+        values = [v.primal(piece) for v, piece in zip(self.variables, split(self.variables, x), strict=True)]
+        for value, control in zip(values, self.controls, strict=True):
+            if isinstance(value, fd.Function):
+                value.rename(control.control.name())
+        return values
+
+    def dual(self, x: Array) -> list[Any]:
+        return [v.dual(piece) for v, piece in zip(self.variables, split(self.variables, x), strict=True)]
+
+    def penalty(
+        self, terms: Sequence[list[Regularizer]], whole: Ranks, prefix: str, nodal: bool
+    ) -> tuple[Penalty, list[tuple[Any, Any, Variable]], list[str]]:
+        """R from each control's ``terms``, the terms that must be integrated exactly, and notes.
+
+        Weights that are not lumped would change a quadratic cost by a fixed factor,
+        so there it comes back as ``(form, coefficient, variable)`` for the smooth part.
+        """
+        parts: list[Proximal] = []
+        maps = [None if nodal else control.riesz_map for control in self.controls]
+        smooth, starts = [], split(self.variables, self.start)
+        for k, (variable, start) in enumerate(zip(self.variables, starts, strict=True)):
+            nodes, own = FieldNodes(variable), [] if k in self.frozen else list(terms[k])
+            for term in [] if nodes.lumped else list(own):
+                if isinstance(term, SquaredL2Norm) and (form := _exact_square(term, nodes)):
+                    smooth.append((*form, variable))
+                    own.remove(term)
+                elif not (isinstance(term, Box) or is_pointwise(variable.space)):
+                    raise ValueError(
+                        f"{term!r} acts on nodal values, which {variable.space.ufl_element().family()} "
+                        "does not have. Use a Lagrange control, or put a smooth term in the functional."
+                    )
+            part = resolve(own, nodes)
+            if k in self.frozen:
+                assert isinstance(part, Separable)
+                part = replace(part, lower=start, upper=start)
+            elif isinstance(part, Separable):
+                held = fixed_by_riesz_map(variable, maps[k])
+                start = np.clip(start, part.lower, part.upper)
+                part = replace(part, lower=np.where(held, start, part.lower), upper=np.where(held, start, part.upper))
+            parts.append(part)
+        geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix)
+        return Penalty(parts, geometry), smooth, notes
+
+
+def _exact_square(term: SquaredL2Norm, nodes: FieldNodes) -> tuple[Any, Any] | None:
+    term.sample(nodes)
+    weight = fd.Constant(term.weight) if isinstance(term.weight, Real) else term.weight
+    if not isinstance(weight, ufl.core.expr.Expr) or weight.ufl_shape:
+        return None
+    u = fd.Function(nodes.variable.space)
+    return 0.5 * weight * ufl.inner(u, u) * (ufl.dx if term.measure is None else term.measure), u

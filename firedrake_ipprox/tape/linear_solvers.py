@@ -1,0 +1,238 @@
+"""Solvers for the Jacobian of a taped equation, and for its transpose."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+import ufl
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from ..core.geometry import Array
+from ..core.problem import EvaluationError
+from .arrays import Variable, read, write
+from .operators import Sparse
+from .templates import Compiled, Slots
+
+_REFINED = 1e-10
+
+
+def has_package(name: str) -> bool:
+    return name in petsctools.get_external_packages()
+
+
+class Factorisation:
+    """A KSP set up by ``parameters``, which options under ``prefix`` override."""
+
+    def __init__(self, mat: Any, parameters: Mapping[str, Any], prefix: str) -> None:
+        self.ksp = PETSc.KSP().create(comm=mat.comm)
+        self.ksp.setOperators(mat)
+        self._options = petsctools.OptionsManager({"ksp_type": "preonly", **parameters}, prefix)
+        self._options.set_from_options(self.ksp)
+        self._solution, self._rhs = mat.createVecs()
+
+    def set_up(self) -> bool:
+        """Factorise the matrix as it now is; false if that fails."""
+        self.ksp.setOperators(self.ksp.getOperators()[0])
+        self.ksp.pc.setFailedReason(0)
+        with self._options.inserted_options():
+            self.ksp.setUp()
+        return self.ksp.comm.tompi4py().allreduce(self.ksp.pc.getFailedReason() != 0) == 0
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        self._rhs.array = rhs
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._rhs, self._solution)
+        return self._solution.array_r.copy()
+
+    def close(self) -> None:
+        self.ksp.destroy()
+
+
+@dataclass(frozen=True, eq=False)
+class SolverSetup:
+    """How the user solves an equation, and the prefix of our own PETSc options."""
+
+    parameters: Mapping[str, Any]
+    keywords: Mapping[str, Any]
+    prefix: str
+
+    @property
+    def direct(self) -> bool:
+        """Whether the user has a plain factorisation, which ours may then replace."""
+        given = self.parameters
+        return (
+            given.get("pc_type", "lu") in ("lu", "cholesky")
+            and given.get("mat_type", "aij") in ("aij", "baij", "sbaij")
+            and self.keywords.get("nullspace") is None
+        )
+
+
+class JacobianSolver(ABC):
+    """Inverts ``jacobian`` at the slot values last given to ``prepare``."""
+
+    def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
+        self.jacobian, self.setup = jacobian, setup
+        self._arrays: list[Array] | None = None
+
+    @property
+    def prepared(self) -> bool:
+        return self._arrays is not None
+
+    def is_at(self, arrays: Sequence[Array]) -> bool:
+        key = self.jacobian.key
+        return self._arrays is not None and key(self._arrays) == key(arrays)
+
+    def prepare(self, arrays: Sequence[Array]) -> None:
+        if not self.is_at(arrays):
+            self._arrays = None
+            self._update(arrays)
+            self._arrays = list(arrays)
+
+    @abstractmethod
+    def _update(self, arrays: Sequence[Array]) -> None: ...
+
+    @abstractmethod
+    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array: ...
+
+    def close(self) -> None:  # noqa: B027
+        """Free the factors."""
+
+
+class DirectSolver(JacobianSolver):
+    """One factorisation for all solves at a point; Cholesky where the matrix allows."""
+
+    def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
+        super().__init__(jacobian, setup)
+        self.matrix: Sparse | None = None
+        self._factors: Factorisation | None = None
+        given = {k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))}
+        package = given.get("pc_factor_mat_solver_type", DEFAULT_DIRECT_SOLVER)
+        lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package, **given}
+        if package == "mumps":
+            lu.setdefault("mat_mumps_icntl_14", 200)
+        self._choices = [lu]
+        if package == "mumps":
+            self._choices.insert(0, {**lu, "pc_type": "cholesky"})
+        if jacobian.slots.ranks.size == 1 and has_package("suitesparse"):
+            self._choices.insert(0, {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"})
+
+    def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
+        if choice["pc_type"] == "lu":
+            return True
+        ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
+        probe = ranks.random(len(diagonal))
+        image = matrix.apply(probe)
+        size = np.abs(image) + np.abs(diagonal)
+        floor = 1e-3 * ranks.sum(size) / ranks.sum(len(size))
+        if ranks.any(np.abs(image - matrix.apply_transpose(probe)) > 1e-11 * (size + floor)):
+            return False
+        return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
+
+    def _update(self, arrays: Sequence[Array]) -> None:
+        matrix = self.jacobian.assemble(arrays, self.matrix)
+        assert isinstance(matrix, Sparse)
+        self.matrix = matrix
+        if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
+            raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
+        while True:
+            choice = self._choices[0]
+            if self._suits(choice, matrix):
+                self._symmetric = choice["pc_type"] == "cholesky"
+                matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+                if self._factors is None:
+                    self._factors = Factorisation(matrix.mat, choice, self.setup.prefix + "state_")
+                if self._factors.set_up():
+                    return
+            self.close()
+            if len(self._choices) == 1:
+                raise EvaluationError("the Jacobian of a state equation is singular")
+            del self._choices[0]
+
+    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
+        assert self._factors is not None
+        return self._factors.solve(rhs, transpose and not self._symmetric)
+
+    def close(self) -> None:
+        if self._factors is not None:
+            self._factors.close()
+        self._factors = self._arrays = None
+
+
+class UserSolver(JacobianSolver):
+    """The user's own Krylov method, preconditioner and nullspaces, through Firedrake.
+
+    Their tolerance stays as it is. Where more is needed, the solve is repeated on
+    its own residual.
+    """
+
+    def __init__(
+        self, jacobian: Compiled, setup: SolverSetup, approximation: Any, free: Array
+    ) -> None:
+        super().__init__(jacobian, setup)
+        slots = jacobian.slots
+        # Matrix-free operators read their coefficients late, so these are not shared.
+        self._slots = Slots(slots.ranks, [Variable.like(slots.ranks, f, True) for f in slots.functions])
+        own = dict(zip(slots.functions, self._slots.functions, strict=True))
+        self._form = ufl.replace(jacobian.form, own)
+        self._approximation = None if approximation is None else ufl.replace(approximation, own)
+        self._uses = self._slots.used_by(self._form + (self._approximation or 0))
+        self._free = free
+        space = self._form.arguments()[0].function_space()
+        self._solution, self._rhs = fd.Function(space), fd.Cofunction(space.dual())
+        self._solvers: dict[bool, Any] = {}
+
+    def _solver(self, transpose: bool) -> Any:
+        if transpose not in self._solvers:
+            forms, keywords = [self._form, self._approximation], dict(self.setup.keywords)
+            if keywords.get("transpose_nullspace") is None:
+                keywords["transpose_nullspace"] = keywords.get("nullspace")
+            if transpose:
+                forms = [None if form is None else fd.adjoint(form) for form in forms]
+                swapped = keywords["transpose_nullspace"], keywords.get("nullspace")
+                keywords["nullspace"], keywords["transpose_nullspace"] = swapped
+            problem = fd.LinearVariationalProblem(
+                forms[0], self._rhs, self._solution, aP=forms[1], constant_jacobian=True,
+                **self.jacobian.options,
+            )  # fmt: skip
+            parameters = {k: v for k, v in self.setup.parameters.items() if not k.startswith("snes_")}
+            self._solvers[transpose] = fd.LinearVariationalSolver(
+                problem, solver_parameters=parameters, options_prefix=self.setup.prefix + "state_",
+                **keywords,
+            )  # fmt: skip
+        return self._solvers[transpose]
+
+    def _update(self, arrays: Sequence[Array]) -> None:
+        self._slots.load(arrays, self._uses)
+        for solver in self._solvers.values():
+            solver.invalidate_jacobian()
+
+    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
+        ranks, solver = self._slots.ranks, self._solver(transpose)
+        solution, residual = np.where(self._free, 0.0, rhs), self._free * rhs
+        size = first = np.sqrt(ranks.dot(residual, residual))
+        for _ in range(10):
+            if not size > _REFINED * first:
+                break
+            write(self._rhs, residual / size)
+            self._solution.dat.zero()
+            try:
+                solver.solve()
+            except fd.ConvergenceError as error:
+                raise EvaluationError(" ".join(str(error).split())) from error
+            correction = size * self._free * read(self._solution)
+            solution += correction
+            if not refine:
+                break
+            residual = residual - self._free * Sparse(solver.snes.getJacobian()[0]).apply(correction)
+            previous, size = size, np.sqrt(ranks.dot(residual, residual))
+            if size > 0.9 * previous:
+                break
+        return solution
+
+    def close(self) -> None:
+        self._solvers.clear()

@@ -1,0 +1,268 @@
+"""From the constraints that a user passes to variables with bounds and weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint import UFLInequalityConstraint
+from pyadjoint import ReducedFunctional
+from pyadjoint.optimization.constraints import (
+    EqualityConstraint,
+    InequalityConstraint,
+    MergedConstraints,
+)
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+from ufl.algorithms import extract_coefficients
+
+from ..core.barrier import check_interior, equality_error
+from ..core.geometry import Array
+from .activity import Activity
+from .arrays import Variable
+from .constraints import StateConstraint
+from .controls import Controls
+from .graph import Node, State
+from .nodes import AffineNode, Integral, TemplateNode
+from .opaque import FunctionalNode, InequalityNode, like_controls
+from .operators import Selection
+from .pointwise import Pointwise
+from .problem import split
+from .quadrature import restricted_weights, sample
+from .templates import Library
+
+
+def flatten_constraints(constraints: Any) -> Iterator[Any]:
+    if isinstance(constraints, list | tuple | MergedConstraints):
+        for each in constraints:
+            yield from flatten_constraints(each)
+    elif isinstance(constraints, EqualityConstraint):
+        raise equality_error(type(constraints).__name__)
+    elif isinstance(constraints, StateConstraint | InequalityConstraint):
+        yield constraints
+    elif constraints is not None:
+        raise TypeError(
+            "constraints must be a StateConstraint, a pyadjoint InequalityConstraint or a list of "
+            f"them, but got {constraints!r}."
+        )
+
+
+def integral_node(library: Library, form: Any, coefficient: Any, variable: Variable) -> TemplateNode:
+    """``form`` with ``variable`` for ``coefficient``, and its other Functions as they are now."""
+    ranks = variable.ranks
+    inputs = [
+        variable if c is coefficient else Variable.like(ranks, c, constant=True)
+        for c in extract_coefficients(form)
+    ]
+    return TemplateNode(library.get(Integral, form, inputs), inputs, Variable(ranks))
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """One constraint's name, and its bounds and weight at each entry of its quantity."""
+
+    name: str
+    variable: Variable
+    lower: Array
+    upper: Array
+    weights: Array
+
+
+class Quantities:
+    """The constraints of one problem. ``tape`` is where its StateConstraints point."""
+
+    def __init__(self, constraints: Any, controls: Controls, tape: Any, library: Library) -> None:
+        self.constraints = list(flatten_constraints(constraints))
+        self.controls, self.library = controls, library
+        states = [c for c in self.constraints if isinstance(c, StateConstraint)]
+        self.tape = tape or next((c.tape for c in states), None)
+        self.names = [
+            f"constraint {k}" + (f" ({name})" if (name := _name(c)) else "")
+            for k, c in enumerate(self.constraints)
+        ]
+        self._changing = _changing(states)
+
+    def _on_tape(self, functional: Any) -> bool:
+        return (
+            type(functional) is ReducedFunctional
+            and functional.tape is self.tape
+            and {c.block_variable for c in functional.controls} <= set(self.controls.taped)
+        )
+
+    def _sources(self, constraint: Any) -> list[Any]:
+        if not isinstance(constraint, StateConstraint):
+            return []
+        if self._on_tape(constraint.quantity):
+            return [constraint.quantity.functional.block_variable]
+        return list(constraint.sources.values())
+
+    @property
+    def taped(self) -> list[Any]:
+        """The block variables that the constraints read."""
+        return [source for constraint in self.constraints for source in self._sources(constraint)]
+
+    @property
+    def all_taped(self) -> bool:
+        """Whether the tape shows every dependence of the constraints on the controls."""
+        return all(map(self._sources, self.constraints))
+
+    def check(self, activity: Activity) -> list[str]:
+        """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
+        known = {id(v.output) for b in activity.blocks for v in (*b.get_dependencies(), *b.get_outputs())}
+        moved = [c for c in self.constraints if not activity.active.isdisjoint(self._sources(c))]
+        notes = []
+        for constraint, name in zip(self.constraints, self.names, strict=True):
+            sources = self._sources(constraint)
+            if sources and constraint not in moved:
+                if not any(id(source.output) in known for source in sources):
+                    raise ValueError(
+                        f"The quantity of {name} was never taped, so the control cannot change it. "
+                        "Compute it after continue_annotation(), on the functional's tape."
+                    )
+                if not moved:
+                    raise ValueError(
+                        f"The quantity of {name} does not depend on the control on the tape. Like a "
+                        "Control, a StateConstraint refers to the value at the moment it is built: "
+                        "build it after the solve."
+                    )
+                notes.append(f"The quantity of {name} does not depend on the control.")
+            for function in _given_functions(constraint):
+                if function.block_variable in activity.active:
+                    raise ValueError(
+                        f"{function.name()} depends on the control, but {name} takes it as given. Make "
+                        "it part of the quantity, as in StateConstraint(y - z, upper=0)."
+                    )
+        return notes
+
+    def build(self, lookup: Callable[[Any], Variable], activity: Activity | None) -> tuple[list[Node], list[Variable]]:
+        """Nodes that extend a model whose variables ``lookup`` knows, and their outputs."""
+        nodes: list[Node] = []
+        outputs = []
+        for constraint, name in zip(self.constraints, self.names, strict=True):
+            if isinstance(constraint, StateConstraint):
+                assert activity is not None
+                outputs.append(self._state(constraint, name, lookup, activity, nodes))
+                continue
+            node: Any
+            if isinstance(constraint, UFLInequalityConstraint):
+                matching = [v for v in self.controls.variables if v.space == constraint.V]
+                if len(matching) != 1:
+                    raise ValueError(
+                        f"Cannot tell which control {name} is about: {len(matching)} are in its "
+                        "space. Use StateConstraint(assemble(form), lower=0)."
+                    )
+                node = integral_node(self.library, constraint.form, constraint.u, matching[0])
+            else:
+                variables = self.controls.variables
+                start = State(zip(variables, split(variables, self.controls.start), strict=True))
+                node = InequalityNode(constraint, variables, start)
+            nodes.append(node)
+            outputs.append(node.output)
+        return nodes, outputs
+
+    def _state(
+        self,
+        constraint: StateConstraint,
+        name: str,
+        lookup: Callable[[Any], Variable],
+        activity: Activity,
+        nodes: list[Node],
+    ) -> Variable:
+        ranks, quantity = self.controls.ranks, constraint.quantity
+        expression = constraint.as_built(constraint.expression, self._changing)
+        if expression is not None:
+            known = {
+                function: lookup(source)
+                if source in activity.active
+                else Variable(ranks, function.function_space(), constraint.snapshot[function])
+                for function, source in constraint.sources.items()
+            }
+        else:
+            variable = self._functional(quantity, name, lookup, nodes) if isinstance(
+                quantity, AbstractReducedFunctional
+            ) else lookup(*constraint.sources.values())
+            if variable.space is None:
+                if constraint.measure is not None or constraint.space is not None:
+                    raise ValueError(f"The quantity of {name} is a scalar, so measure= and space= do not apply.")
+                return variable
+            expression = fd.Function(variable.space)
+            known = {expression: variable}
+        pointwise = Pointwise(nodes, self.library)
+        return pointwise.evaluate(expression, known, constraint.space, constraint.between_nodes)
+
+    def _functional(self, functional: Any, name: str, lookup: Callable[[Any], Variable], nodes: list[Node]) -> Variable:
+        ranks = self.controls.ranks
+        if self._on_tape(functional):
+            source = lookup(functional.functional.block_variable)
+            if functional.scale == 1 or not source.active:
+                return source
+            scaled = Variable(ranks, source.space)
+            nodes.append(AffineNode([(source, Selection.identity(ranks, source.size, functional.scale))], scaled))
+            return scaled
+        own = {id(c.control): k for k, c in enumerate(self.controls.controls)}
+        if any(id(c.control) not in own for c in functional.controls):
+            raise ValueError(
+                f"The ReducedFunctional of {name} has a control that the objective lacks. Build "
+                "both with the same controls."
+            )
+        numbers = [own[id(c.control)] for c in functional.controls]
+        example = getattr(functional, "functional", None)
+        if example is None:
+            start = self.controls.primal(self.controls.start)
+            example = functional(like_controls(functional, [start[k] for k in numbers]))
+        inputs = [self.controls.variables[k] for k in numbers]
+        output = Variable.like(ranks, example)
+        nodes.append(FunctionalNode(functional, inputs, output, is_objective=False))
+        return output
+
+    def bound(self, variables: Sequence[Variable]) -> list[Bounded]:
+        """Read every constraint's bounds and weights at its variable."""
+        bounded, weights = [], {}
+        for constraint, name, variable in zip(self.constraints, self.names, variables, strict=True):
+            lower, upper, measure = np.zeros(variable.size), np.full(variable.size, np.inf), None
+            if isinstance(constraint, StateConstraint):
+                measure = constraint.measure
+                ends = (("lower", constraint.lower, -np.inf), ("upper", constraint.upper, np.inf))
+                lower, upper = (
+                    sample(variable, absent if end is None else constraint.as_built(end, self._changing), f"the {side} bound of {name}")
+                    for side, end, absent in ends
+                )
+            key = (variable.space, repr(measure), variable.count)
+            if key not in weights:
+                weights[key] = np.ones(variable.size) if variable.scalar else restricted_weights(variable, measure)
+            inside = weights[key] > 0
+            check_interior(variable.ranks, lower[inside], upper[inside], name)
+            bounded.append(Bounded(name, variable, lower, upper, weights[key]))
+        return bounded
+
+
+def _name(constraint: Any) -> str:
+    if not isinstance(constraint, StateConstraint):
+        return type(constraint).__name__
+    own = constraint.quantity.name() if isinstance(constraint.quantity, fd.Function) else ""
+    return constraint.name or ("" if own.startswith("function_") else own)
+
+
+def _given_functions(constraint: Any) -> list[Any]:
+    """The Functions that a constraint treats as data."""
+    if isinstance(constraint, UFLInequalityConstraint):
+        return [c for c in extract_coefficients(constraint.form) if c is not constraint.u]
+    ends = (getattr(constraint, "lower", None), getattr(constraint, "upper", None))
+    return [c for end in ends if hasattr(end, "ufl_shape") for c in extract_coefficients(end)]
+
+
+def _changing(constraints: list[StateConstraint]) -> set[Any]:
+    """The Functions and Constants that had different values for different constraints."""
+    first: dict[Any, Array] = {}
+    differs: dict[Any, bool] = {}
+    for constraint in constraints:
+        for terminal, values in constraint.snapshot.items():
+            same = np.array_equal(first.setdefault(terminal, values), values, equal_nan=True)
+            differs[terminal] = differs.get(terminal, False) or not same
+    return {
+        terminal
+        for terminal, flag in differs.items()
+        if (terminal.comm.allreduce(flag) if isinstance(terminal, fd.Function) else flag)
+    }
