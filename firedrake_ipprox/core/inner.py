@@ -75,6 +75,10 @@ class InnerSolver(ABC):
         """The nearest iterate to ``current`` whose stationarity is a guarantee."""
         return self.current
 
+    def noise_limit(self) -> float:
+        """The largest rise of the objective that may be put down to solver errors."""
+        return 1e3 * self.accuracy.relative(self.current.point).complementarity
+
     def round_off(self, *terms: float) -> float:
         """How far a merit function with these terms may rise without meaning it."""
         return max(self.noise, 16 * EPSILON * sum(map(abs, terms)))

@@ -85,8 +85,7 @@ class InteriorNewton(PrimalDual):
     def _product(self) -> float:
         return self._level / self.path.mass if self.path.mass else 0.0
 
-    def _residual(self) -> float:
-        """The size of the dual residual that the steps drive to zero."""
+    def residual(self) -> float:
         residual = self.gradient + self.path.subgradient(self.point.x, self.path.dual)
         return self.oracle.geometry.dual_norm(self.path.free * residual)
 
@@ -144,7 +143,7 @@ class InteriorNewton(PrimalDual):
         if not gap:
             self._level = 0.0
             return
-        residual = self._residual()
+        residual = self.residual()
         self._products = 0.0
         self._tolerance = max(TUNE.get("pt", 0.1) * gap / length, 0.1 * self.accuracy.at(self.point).stationarity)
         aim = self.oracle.barrier.density(self.point.slack, nu)
@@ -190,7 +189,7 @@ class InteriorNewton(PrimalDual):
                 self._predict(nu)
             elif not self._adaptive:
                 self._level = barrier.pair(central, slack)
-        goal, residual = self.accuracy.at(self.point), self._residual()
+        goal, residual = self.accuracy.at(self.point), self.residual()
         level = max(self._level, nu * self._mass if self._adaptive else 0.0)
         wanted = self._level / self.accuracy.length(self.point) if level else 0.01 * residual
         self._tolerance = max(TUNE.get("ct", 0.3) * wanted, 0.3 * goal.stationarity)

@@ -34,6 +34,7 @@ class ConjugateGradients:
     ) -> None:
         self.ranks, self.action = ranks, action
         row_bytes = 8 * max(ranks.max(2 * size + extra), 1)
+        self._dimension = ranks.sum(size)
         capacity = int(np.clip(_MEMORY_BYTES // row_bytes, 8, 400))
         self._directions = np.empty((capacity, size))
         self._images = np.empty((capacity, size))
@@ -53,11 +54,15 @@ class ConjugateGradients:
         weights = self.ranks.add(self._directions[:k] @ rhs)
         x, extra = weights @ self._directions[:k], weights @ self._extras[:k]
         residual = rhs - weights @ self._images[:k]
+        gains = [float(weights @ weights)]
         for _ in range(maxiter):
-            if small(residual) or not self._extend(precondition(residual)):
+            # An inexact operator leaves a residual that further directions do not reduce.
+            spent = self._stored >= self._dimension or sum(gains[-8:]) < 1e-20 * sum(gains)
+            if small(residual) or spent or not self._extend(precondition(residual)):
                 break
             k = self._stored - 1
             weight = self.ranks.dot(self._directions[k], residual)
+            gains.append(weight**2)
             x += weight * self._directions[k]
             extra += weight * self._extras[k]
             residual -= weight * self._images[k]

@@ -107,7 +107,8 @@ def start_solver(
     oracle.length = scales.length
     accuracy = Accuracy(oracle, point, scales, method, tol)
     slack = _comfortable(oracle, point, derivative, scales)
-    gap, known = scales.gap, None
+    # A first-order step under a strong barrier can leap into another basin.
+    gap, known = scales.gap * (0.01 if method == "proxgrad" else 1.0), None
     if warm and barrier.mass:
         gap, known = warm.complementarity, warm.density
         if known is not None:

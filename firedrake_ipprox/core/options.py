@@ -54,8 +54,8 @@ class Options:
     sufficient_decrease: float = 1e-3
     backtracking: float = 2.0
     nonmonotone_memory: int = 8
-    alpha_min: float = 1e-6
-    alpha_max: float = 1e6
+    alpha_min: float | None = None
+    alpha_max: float | None = None
     lbfgs_memory: int = 20
     model: str = "auto"
     kkt: str = "auto"
@@ -74,7 +74,7 @@ class Options:
                     f"The options are {', '.join(known)}."
                 )
         options = cls(**{k: _checked(k, v) for k, v in (given or {}).items() if v is not None})
-        if options.alpha_min > options.alpha_max:
+        if (options.alpha_min or 0.0) > (options.alpha_max or math.inf):
             raise ValueError("Option 'alpha_min' must not exceed 'alpha_max'.")
         return options
 

@@ -110,7 +110,11 @@ class PrimalDual(InnerSolver):
         central = barrier.density(slack, nu)
         deviation = barrier.pair(np.abs(self.density - central), slack)
         centred = deviation <= 0.1 * barrier.pair(central, slack)
-        return centred and self.current.stationarity <= epsilon
+        return centred and self.residual() <= epsilon
+
+    def residual(self) -> float:
+        """The size of the dual residual that the steps drive to zero."""
+        return self.current.stationarity
 
     def iterate(self, nu: float, stationarity: float, certified: bool, step: float) -> Iterate:
         gap = self.oracle.barrier.pair(self.density, self.point.slack)
@@ -183,6 +187,7 @@ class PrimalDual(InnerSolver):
         terms = self._merit(here, direction.scaled(0.0), nu, here.slack)
         slope = min(self.slope(straight, nu), 0.0)
         fraction, corrections, error = 1.0, 0, np.inf
+        stubborn, last_rise = 0, np.inf
         for _ in range(60):
             move = straight.blend(fraction - fraction**2, bent, fraction**2)
             trial = oracle.trial(self.destination(move))
@@ -207,9 +212,12 @@ class PrimalDual(InnerSolver):
                         first, slope, offset = shorter * first, shorter * slope, shorter * offset
                         straight, bent = straight.scaled(shorter), corrected.scaled(first)
                         continue
-            if np.isfinite(rise) and -fraction * slope <= max(allowance, 1e-4 * rise * fraction):
+            # A rise that does not shrink with the step is an error in the values.
+            stubborn = stubborn + 1 if 0.7 * last_rise < rise < self.noise_limit() else 0
+            if stubborn >= 2 or (rise < self.noise_limit() and -fraction * slope <= allowance):
                 self.noise = max(self.noise, 2 * rise)
                 self._note_null_step(True)
+            last_rise = rise
             fraction *= _backtrack(rise, fraction * slope)
         raise Stalled("the line search found no acceptable step")
 

@@ -26,9 +26,7 @@ class ProximalGradient(InnerSolver):
 
     def __init__(self, oracle: Oracle, start: Iterate, accuracy: Accuracy, options: Options):
         super().__init__(oracle, start, accuracy, options)
-        # The paper's limits on alpha go with its absolute tolerance.
-        unit = 1.0 if accuracy.tol else accuracy.scales.curvature
-        self._limits = (unit * options.alpha_min, unit * options.alpha_max)
+        self._first_nu = start.nu
         self._alpha = accuracy.scales.curvature
         self._steps = 0
         self._null_steps = 0
@@ -59,6 +57,17 @@ class ProximalGradient(InnerSolver):
             if residual <= epsilon:
                 return
 
+    def _limits(self, nu: float) -> tuple[float, float]:
+        """The paper's [1e-6, 1e6], which goes with a schedule in absolute terms.
+
+        Otherwise its unit is the curvature, and that of the barrier grows as 1 / nu.
+        """
+        options, low, high = self.options, 1.0, 1.0
+        if options.nu_initial is None:
+            low = self.accuracy.scales.curvature
+            high = low * max(self._first_nu / nu if nu else 1.0, 1.0) * 1e3
+        return options.alpha_min or 1e-6 * low, options.alpha_max or 1e6 * high
+
     def _merit(self, point: Point, nu: float) -> float:
         return point.objective + nu * self.oracle.barrier.value(point.slack)
 
@@ -67,7 +76,7 @@ class ProximalGradient(InnerSolver):
     ) -> tuple[Point, Array, float]:
         """Raise alpha until the step is feasible and decreases enough."""
         oracle, options = self.oracle, self.options
-        alpha = first = float(np.clip(self._alpha, *self._limits))
+        alpha = first = float(np.clip(self._alpha, *self._limits(nu)))
         while alpha < 1e30 * first:
             trial = oracle.trial(oracle.penalty.prox(point.x - gradient / alpha, 1.0 / alpha))
             if trial is not None and trial.feasible:
@@ -82,7 +91,7 @@ class ProximalGradient(InnerSolver):
                     except EvaluationError as error:
                         oracle.last_failure = str(error)
                 elif expected <= slack:
-                    self.noise = max(self.noise, 2 * rise)
+                    self.noise = max(self.noise, min(2 * rise, self.noise_limit()))
                     self._note_null_step(True)
             alpha *= options.backtracking
         raise Stalled("the line search found no acceptable step")

@@ -117,6 +117,9 @@ class Groups(Proximal):
 
     def __init__(self, base: Separable, size: int, weight: Array) -> None:
         self.nodes, self.base, self.size, self.weight = base.nodes, base, size, weight
+        quadratic = base.quadratic.reshape(-1, size)
+        cone = np.isin(base.lower, (0, -math.inf)) & np.isin(base.upper, (0, math.inf))
+        self._homogeneous = np.all(cone) and np.all(quadratic == quadratic[:, :1])
 
     def _norms(self, u: Array) -> Array:
         return np.linalg.norm(u.reshape(-1, self.size), axis=1)
@@ -126,6 +129,11 @@ class Groups(Proximal):
         return self.base.value(u) + self.nodes.ranks.dot(masses, self._norms(u))
 
     def prox(self, v: Array, step: float) -> Array:
+        if self._homogeneous:
+            u = self.base.prox(v, step)
+            norms, threshold = self._norms(u), step * self.weight / (1.0 + step * self.base.quadratic[:: self.size])
+            return u * np.repeat(_soft(norms, threshold) / np.where(norms > 0, norms, 1.0), self.size)
+
         # The norm acts on its group as an extra quadratic term, which scales v and
         # the step by a factor in [0, 1] with (1 - factor) |u| = factor * step * weight.
         def scaled(factor: Array) -> Array:

@@ -16,8 +16,8 @@ from .geometry import Array
 from .oracle import Oracle, Point
 from .problem import EvaluationError
 
-_COMPLEMENTARITY = 1e-6
-_STATIONARITY = {"newton": 1e-6, "lbfgs": 1e-5, "proxgrad": 1e-5}
+#: Relative stationarity and complementarity. First-order steps pay dearly for a small nu.
+_RELATIVE = {"newton": (1e-6, 1e-6), "lbfgs": (1e-5, 1e-6), "proxgrad": (1e-4, 5e-6)}
 #: An objective below this part of the problem's energy counts as zero.
 _ZERO = 1e-5
 
@@ -58,7 +58,11 @@ class Scales:
         descent = oracle.penalty.descent(x, derivative, step)
         slope, size = geometry.norm(descent), geometry.norm(x)
         curvature = curvature_along(oracle, descent)
-        travel = min(slope / curvature, 1e3 * rough) if curvature else rough
+        # Differences cannot tell a very small curvature from none.
+        curved = curvature * rough > (0.0 if oracle.has_hessian else 1e-3 * slope)
+        travel = min(slope / curvature, 1e3 * rough) if curved else rough
+        if box := oracle.penalty.separable:
+            travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, 1e100))) if not geometry.gram else travel
         length = max(size, travel) or rough
         gap = slope * length
         energy = max(gap, curvature_along(oracle, x) * size**2) or abs(point.objective) or 1.0
@@ -101,7 +105,7 @@ class Accuracy:
     ) -> None:
         self.oracle, self.scales, self.tol = oracle, scales, tol
         self._first = start.objective
-        self._relative = _STATIONARITY[method]
+        self._relative = _RELATIVE["lbfgs" if method == "proxgrad" and not oracle.barrier.mass else method]
         self._floor = _ZERO * scales.energy
 
     def _variation(self, point: Point) -> float:
@@ -114,7 +118,7 @@ class Accuracy:
     def relative(self, point: Point) -> Tolerance:
         """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
         size = max(min(abs(point.objective), self._variation(point)), self._floor)
-        return Tolerance(self._relative * size / self.length(point), _COMPLEMENTARITY * size)
+        return Tolerance(self._relative[0] * size / self.length(point), self._relative[1] * size)
 
     def at(self, point: Point) -> Tolerance:
         return Tolerance(self.tol, self.tol) if self.tol else self.relative(point)

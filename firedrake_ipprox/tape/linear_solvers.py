@@ -118,7 +118,7 @@ class DirectSolver(JacobianSolver):
         self._choices = [lu]
         if package == "mumps":
             self._choices.insert(0, {**lu, "pc_type": "cholesky"})
-        if jacobian.slots.ranks.size == 1 and has_package("suitesparse"):
+        if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
             self._choices.insert(0, {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"})
 
     def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import EnsembleReducedFunctional
-from firedrake.utils import complex_mode
 from pyadjoint import ReducedFunctional, get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
@@ -52,7 +51,7 @@ class Model:
     """``sign * functional`` with ``constraints``, checked and ready to be made a problem."""
 
     def __init__(self, functional: Any, constraints: Any, sign: float = 1.0) -> None:
-        if complex_mode:
+        if fd.utils.complex_mode:
             raise NotImplementedError(
                 "Firedrake is in complex mode, where inequalities have no meaning. Use a real "
                 "build, with the real and imaginary parts as two components."

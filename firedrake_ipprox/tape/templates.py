@@ -103,7 +103,7 @@ class Compiled:
             column = Column(self.slots.ranks, self.vector(arrays))
             return Transposed(column) if self.transposed else column
         self.slots.load(arrays, self.uses)
-        if isinstance(recycled, Sparse):
+        if isinstance(recycled, Sparse) and not self.interpolates:
             self._assembler.assemble(tensor=recycled.tensor)
             return recycled
         tensor = self._assembler.assemble(**({"mat_type": "aij"} if self.interpolates else {}))

@@ -1,0 +1,163 @@
+"""What a user would run in place of firedrake_ipprox."""
+
+import time
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyadjoint
+import scipy.sparse as sparse
+from cases import Case
+from firedrake import *
+from firedrake.adjoint import *
+from firedrake.assemble import get_assembler
+from pyadjoint.optimization.optimization import SciPyConvergenceError
+from ufl.algorithms import expand_derivatives
+
+
+class Outcome(NamedTuple):
+    objective: float
+    steps: int
+    violation: float = 0.0
+
+
+class _Assembled:
+    """A form with a cached assembler and tensor; one that cannot change is assembled once."""
+
+    def __init__(self, form: Any, unknowns: list[Any]) -> None:
+        form = expand_derivatives(form)
+        self.assembler, self.tensor, self.value = get_assembler(form), None, None
+        self.constant = not set(unknowns) & set(form.coefficients())
+        self.rank = len(form.arguments())
+
+    def __call__(self) -> Any:
+        if self.rank == 0:
+            return self.assembler.assemble()
+        if self.tensor is None or not self.constant:
+            self.tensor = self.assembler.assemble(tensor=self.tensor)
+            if self.rank == 1:
+                return self.tensor.dat.data_ro.copy()
+            matrix = self.tensor.petscmat
+            self.value = sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).tocoo()
+        return self.value
+
+
+class _AllAtOnce:
+    """IPOPT's callbacks for the unknowns (y, u), with exact sparse derivatives."""
+
+    def __init__(self, case: Case) -> None:
+        self.y, self.u, self.p = y, u, p = Function(case.V), Function(case.U), Function(case.V)
+        self.n, self.steps = case.V.dim(), 0
+        F, J = case.residual(y, u), case.cost(y, u)
+
+        def ready(form: Any) -> _Assembled:
+            return _Assembled(form, [y, u, p])
+
+        self.J, self.F = ready(J), ready(F)
+        self.dJ = [ready(derivative(J, w)) for w in (y, u)]
+        self.dF = [ready(derivative(F, w)) for w in (y, u)]
+        self.ddJ = [ready(derivative(derivative(J, w), w)) for w in (y, u)]
+        self.ddF = ready(derivative(derivative(action(F, p), y), y))
+        self.lower = [block().row >= block().col for block in self.ddJ]
+
+    def _load(self, x: np.ndarray) -> None:
+        self.y.dat.data[:], self.u.dat.data[:] = x[: self.n], x[self.n :]
+
+    def objective(self, x: np.ndarray) -> float:
+        self._load(x)
+        return self.J()
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        self._load(x)
+        return np.concatenate([part() for part in self.dJ])
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        self._load(x)
+        return self.F()
+
+    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        A, B = (block() for block in self.dF)
+        return np.concatenate([A.row, B.row]), np.concatenate([A.col, B.col + self.n])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        self._load(x)
+        return np.concatenate([block().data for block in self.dF])
+
+    def hessianstructure(self) -> np.ndarray:
+        blocks = zip(self.ddJ, self.lower, (0, self.n), strict=True)
+        return np.hstack([np.array(b().coords)[:, lower] + shift for b, lower, shift in blocks])
+
+    def hessian(self, x: np.ndarray, multiplier: np.ndarray, factor: float) -> np.ndarray:
+        self._load(x)
+        self.p.dat.data[:] = multiplier
+        states = factor * self.ddJ[0]().data + self.ddF().data
+        controls = factor * self.ddJ[1]().data
+        return np.concatenate([states[self.lower[0]], controls[self.lower[1]]])
+
+    def intermediate(self, mode: int, step: int, *progress: Any) -> None:
+        self.steps = step
+
+
+def ipopt(case: Case) -> Outcome:
+    """The model that an expert would write by hand."""
+    import cyipopt
+
+    model, sizes = _AllAtOnce(case), [case.V.dim(), case.U.dim()]
+    problem = cyipopt.Problem(
+        n=sum(sizes),
+        m=sizes[0],
+        problem_obj=model,
+        lb=np.repeat([-np.inf, case.bounds[0]], sizes),
+        ub=np.repeat([case.cap, case.bounds[1]], sizes),
+        cl=np.zeros(sizes[0]),
+        cu=np.zeros(sizes[0]),
+    )
+    settings = {"mu_strategy": "adaptive", "bound_relax_factor": 0.0, "tol": 1e-8}
+    settings |= {"obj_scaling_factor": float(sizes[0]), "print_level": 0, "sb": "yes"}
+    for key, value in settings.items():
+        problem.add_option(key, value)
+    _, info = problem.solve(np.zeros(sum(sizes)))
+    assert info["status"] == 0, info["status_msg"]
+    return Outcome(info["obj_val"], model.steps)
+
+
+def penalty(case: Case) -> Outcome:
+    """A quadratic penalty of weight 10, 100, ..., 1e6, each by warm-started L-BFGS-B."""
+    gamma, values = Constant(10.0), []
+    rf, _ = case.tape(penalty=gamma, riesz_map="l2")
+    rf.eval_cb_post = lambda value, control: values.append(value)
+    for power in range(1, 7):
+        gamma.assign(10.0**power)
+        u = pyadjoint.minimize(rf, scale=case.V.dim(), bounds=case.bounds)
+    y = case.state(u)
+    return Outcome(assemble(case.cost(y, u)), len(values), y.dat.data_ro.max() - case.cap)
+
+
+class _Reached(Exception):
+    pass
+
+
+def time_to_reach(case: Case, solver: str, target: float) -> float:
+    """Seconds until pyadjoint's L-BFGS-B, or a TAO method, first sees ``target`` or less.
+
+    The peer is not charged for noticing that it has converged.
+    """
+    start, times = time.perf_counter(), []
+    rf, _ = case.tape(riesz_map="l2" if solver == "L-BFGS-B" else "L2")
+
+    def watch(value: float, control: Any) -> None:
+        if value / rf.scale <= target:
+            times.append(time.perf_counter() - start)
+            if solver == "L-BFGS-B":
+                raise _Reached
+
+    rf.eval_cb_post = watch
+    # TAOSolver raises AttributeError while it words the error for its iteration limit.
+    with suppress(_Reached, SciPyConvergenceError, AttributeError):
+        if solver == "L-BFGS-B":
+            options = {"ftol": 0.0, "gtol": 0.0, "maxiter": 100}
+            pyadjoint.minimize(rf, scale=case.V.dim(), bounds=case.bounds, options=options)
+        else:
+            parameters = {"tao_type": solver, "tao_gatol": 1e-7, "tao_grtol": 0.0, "tao_max_it": 30}
+            TAOSolver(MinimizationProblem(rf, bounds=case.bounds), parameters).solve()
+    return min(times, default=np.inf)

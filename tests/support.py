@@ -1,0 +1,154 @@
+"""Small problems, and answers for them that do not come from the package."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from firedrake import *
+from firedrake.adjoint import *
+
+from firedrake_ipprox import minimize
+
+both = pytest.mark.parallel([1, 2])
+
+ALPHA = 0.05
+
+
+def solved(rf, method="auto", options=(), **arguments):
+    """The result of a quiet run that must succeed."""
+    options = {"disp": False, **dict(options)}
+    result = minimize(rf, method, options=options, full_output=True, **arguments)
+    assert result.success, result.message
+    assert result.stationarity <= result.tolerance.stationarity
+    assert result.complementarity <= result.tolerance.complementarity
+    return result
+
+
+def largest(f):
+    return f.comm.allreduce(np.max(f.dat.data_ro, initial=-np.inf), op=max)
+
+
+def smallest(f):
+    return f.comm.allreduce(np.min(f.dat.data_ro, initial=np.inf), op=min)
+
+
+def total(f):
+    return f.comm.allreduce(f.dat.data_ro.sum())
+
+
+def untaped(V, expression):
+    with stop_annotating():
+        return Function(V).interpolate(expression)
+
+
+def dense(form):
+    matrix = assemble(form, mat_type="aij").petscmat
+    return matrix[:, :]
+
+
+def mass(V, measure=dx):
+    return dense(inner(TrialFunction(V), TestFunction(V)) * measure)
+
+
+def flat(f):
+    return np.concatenate([dat.data_ro.ravel() for dat in f.dat])
+
+
+def from_flat(V, values):
+    f, start = Function(V), 0
+    for dat in f.dat:
+        size = dat.data_ro.size
+        dat.data[...] = values[start : start + size].reshape(dat.data_ro.shape)
+        start += size
+    return f
+
+
+def affine(function, U):
+    """The matrix and offset of an affine map from Functions on U to arrays."""
+    with stop_annotating():
+        offset = function(Function(U))
+        columns = [function(from_flat(U, unit)) - offset for unit in np.eye(U.dim())]
+    return np.transpose(columns), offset
+
+
+def slsqp(hessian, linear, constant, slack=None, bounds=None, start=None):
+    """The minimum of a quadratic with ``slack(x) >= 0``, and its minimiser."""
+    size = len(linear)
+    scale = 1 / np.abs(hessian).max()
+    result = scipy.optimize.minimize(
+        lambda x: scale * (0.5 * x @ hessian @ x + linear @ x),
+        np.zeros(size) if start is None else start,
+        jac=lambda x: scale * (hessian @ x + linear),
+        method="SLSQP",
+        bounds=None if bounds is None else scipy.optimize.Bounds(*bounds),
+        constraints=[] if slack is None else {"type": "ineq", "fun": slack},
+        options={"ftol": 1e-13, "maxiter": 1000},
+    )
+    assert result.status in (0, 8), result.message
+    assert slack is None or slack(result.x).min() > -1e-8
+    return result.fun / scale + constant, result.x
+
+
+def least_squares(S, offset, M, cost):
+    """The quadratic ``|S x + offset|_M^2 / 2 + |x|_cost^2 / 2`` as ``slsqp`` takes it."""
+    return S.T @ M @ S + cost, S.T @ M @ offset, 0.5 * offset @ M @ offset
+
+
+class Membrane:
+    """-Δy + y = u on the unit square, tracking a bump; Neumann unless ``clamped``."""
+
+    def __init__(self, comm=COMM_WORLD, n=4, degree=1, control=("CG", 1), clamped=False):
+        self.settings = {"n": n, "degree": degree, "control": control, "clamped": clamped}
+        with stop_annotating():
+            mesh = UnitSquareMesh(n, n, comm=comm)
+            left = Function(FunctionSpace(mesh, "DG", 0))
+            left.interpolate(conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+            self.mesh = RelabeledMesh(mesh, [left], [7])
+        self.V, self.U = FunctionSpace(self.mesh, "CG", degree), FunctionSpace(self.mesh, *control)
+        self.x = SpatialCoordinate(self.mesh)
+        self.target = untaped(self.V, sin(4 * self.x[0]) + self.x[1])
+        self.bcs = [DirichletBC(self.V, 0, "on_boundary")] if clamped else []
+
+    def residual(self, y, u):
+        v = TestFunction(self.V)
+        return (0.1 * inner(grad(y), grad(v)) + (y - u) * v) * dx
+
+    def state(self, u, **keywords):
+        y = Function(self.V, name="y")
+        solve(self.residual(y, u) == 0, y, self.bcs, **keywords)
+        return y
+
+    def cost(self, y, u, alpha=ALPHA):
+        return assemble(0.5 * ((y - self.target) ** 2 + Constant(alpha) * u**2) * dx)
+
+    def tape(self, start=0.0, alpha=ALPHA, riesz_map=None, **keywords):
+        """The reduced functional, the state and the control."""
+        u = untaped(self.U, Constant(start))
+        y = self.state(u, **keywords)
+        return ReducedFunctional(self.cost(y, u, alpha), Control(u, riesz_map=riesz_map)), y, u
+
+    def serial(self):
+        """The same problem, whole on each rank."""
+        return type(self)(COMM_SELF, **self.settings)
+
+    def quadratic(self, alpha=ALPHA):
+        """The objective as ``slsqp`` takes it, and the matrix from control to state."""
+        with stop_annotating():
+            S, _ = affine(lambda u: flat(self.state(u)), self.U)
+            return least_squares(S, -flat(self.target), mass(self.V), alpha * mass(self.U)), S
+
+    def optimum(self, slack=None, bounds=None, alpha=ALPHA):
+        """The minimum by SLSQP. ``slack(problem)`` gives a function of the arrays y and u."""
+        whole = self.serial()
+        quadratic, S = whole.quadratic(alpha)
+        with stop_annotating():
+            own = slack and slack(whole)
+        return slsqp(*quadratic, own and (lambda u: own(S @ u, u)), bounds)[0]
+
+
+def capped(level):
+    """The ``slack`` argument for y <= level."""
+    return lambda problem: lambda y, u: level - y
+
+
+def matches(result, optimum):
+    return result.objective == pytest.approx(optimum, rel=2e-5)

@@ -1,0 +1,173 @@
+import gc
+import resource
+
+import numpy as np
+import pytest
+from cases import elliptic
+from firedrake import *
+from firedrake.adjoint import *
+from pyadjoint import Block
+from support import Membrane, both, capped, largest, matches, solved, untaped
+
+from firedrake_ipprox import StartError, StateConstraint, minimize
+
+QUIET = {"disp": False}
+
+
+def exponential(start=1.0):
+    """-Δy + exp(y) = u with four Newton steps at most. The optimum is y = 2, u = e²."""
+    mesh = UnitSquareMesh(2, 2)
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v = Function(V), untaped(V, Constant(start)), TestFunction(V)
+    F = (inner(grad(y), grad(v)) + (exp(y) - u) * v) * dx
+    solve(F == 0, y, solver_parameters={"snes_max_it": 4})
+    return ReducedFunctional(assemble((y - 5) ** 2 * dx), Control(u)), y
+
+
+@both
+@pytest.mark.parametrize("model", ["auto", "tape"])
+def test_a_diverging_state_solve_is_a_rejected_step(model, method):
+    rf, y = exponential()
+    result = solved(rf, method, constraints=StateConstraint(y, upper=2), options={"model": model}, tol=1e-3)
+    assert errornorm(Constant(np.e**2), result.control) < 1e-2
+    assert model == "auto" or result.evaluations["failed"] > 0
+
+
+@both
+@pytest.mark.parametrize("model", ["auto", "tape"])
+def test_a_failure_at_the_start_says_so(model):
+    rf, _ = exponential()
+    with pytest.raises(StartError, match="starting point.*DIVERGED"):
+        minimize(rf, bounds=(50, 60), options=QUIET | {"model": model})
+    assert largest(rf.controls[0].tape_value()) == 1
+
+
+class Copy(Block):
+    """A user's block with an adjoint only. It spoils the evaluations numbered in ``bad``."""
+
+    def __init__(self, source, bad=(), how=None):
+        super().__init__()
+        self.add_dependency(source)
+        self.bad, self.how, self.calls = bad, how, 0
+
+    def recompute_component(self, inputs, block_variable, idx, prepared):
+        self.calls += 1
+        output = inputs[0].copy(deepcopy=True)
+        data = output.dat.data
+        if self.calls in self.bad and COMM_WORLD.rank == COMM_WORLD.size - 1:
+            if self.how == "raise":
+                raise ConvergenceError("only here")
+            data[:] = np.nan
+        return output
+
+    def evaluate_adj_component(self, inputs, adj_inputs, block_variable, idx, prepared=None):
+        return adj_inputs[0]
+
+
+def through_custom_block(problem, tape, **keywords):
+    u, source = Function(problem.U), Function(problem.U)
+    block = Copy(u, **keywords)
+    tape.add_block(block)
+    block.add_output(source.create_block_variable())
+    y = problem.state(source)
+    return ReducedFunctional(problem.cost(y, u), Control(u)), y
+
+
+@both
+@pytest.mark.parametrize("how", ["nan", "raise"])
+def test_a_failure_on_one_rank_is_a_rejected_step(tape, how, method):
+    problem = Membrane(n=2)
+    rf, _ = through_custom_block(problem, tape, bad=(4, 5, 9), how=how)
+    result = solved(rf, method, bounds=(0, 1))
+    assert matches(result, problem.optimum(bounds=(0, 1)))
+
+
+@both
+def test_an_unknown_block_without_tangents_falls_back_with_reasons(tape):
+    problem = Membrane(n=3)
+    rf, y = through_custom_block(problem, tape)
+    result = solved(rf, constraints=StateConstraint(y, upper=0.7), tol=1e-5)
+    assert (result.method, result.model) == ("lbfgs", "tape")
+    assert "unknown type Copy" in result.notes[0] and "no working Hessian" in result.notes[1]
+    assert result.objective == pytest.approx(problem.optimum(capped(0.7)), abs=1e-5)
+
+
+@both
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_a_model_that_differs_from_the_tape_is_dropped(start, monkeypatch):
+    """The tape's solve block gains a cubic term that the forms do not show. At u = 0 it hides."""
+    problem = Membrane(n=2)
+    rf, y, _ = problem.tape(start)
+    (block,) = get_solve_blocks()
+    shown = block.lhs
+    hidden = shown + y**3 * TestFunction(problem.V) * dx
+    for name in ("_replace_recompute_form", "_create_F_form"):
+
+        def with_hidden_term(original=getattr(block, name)):
+            block.lhs = hidden
+            try:
+                return original()
+            finally:
+                block.lhs = shown
+
+        monkeypatch.setattr(block, name, with_hidden_term)
+    result = solved(rf, tol=1e-7)
+    assert result.model == "tape" and "does not match" in result.notes[0].replace("do not", "does not")
+    assert rf(result.control) == pytest.approx(result.objective)
+    assert norm(rf.derivative(apply_riesz=True)) < 1e-6
+
+
+LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1e-2}
+
+
+@both
+def test_the_assembled_model_refines_a_loose_iterative_solver(method):
+    problem = Membrane(n=6)
+    rf, y, _ = problem.tape(solver_parameters=LOOSE)
+    result = solved(rf, method, constraints=StateConstraint(y, upper=1.1))
+    assert result.model == "assembled" and result.evaluations["factorisations"] == 0
+    assert matches(result, problem.optimum(capped(1.1)))
+
+
+@both
+def test_loose_tolerances_on_the_tape_end_the_run_and_are_named(method):
+    problem = Membrane(n=6)
+    rf, _, _ = problem.tape(solver_parameters=LOOSE | {"snes_atol": 1e-4})
+    result = minimize(rf, method, bounds=(0, 1), tol=1e-12, options=QUIET | {"model": "tape"}, full_output=True)
+    assert result.status == "stalled" and "snes_rtol" in result.message
+    assert result.evaluations["state"] < 400
+    assert result.objective == pytest.approx(problem.optimum(bounds=(0, 1)), rel=1e-2)
+
+
+def test_a_tolerance_below_round_off_is_not_claimed(method):
+    result = elliptic("id2", 4).bounds_only().solve(method=method, tol=1e-30)
+    assert result.status == "stalled" and "round-off" in result.message
+    assert result.stationarity < 1e-10
+
+
+def megabytes():
+    gc.collect()
+    with open("/proc/self/statm") as statm:
+        return int(statm.read().split()[1]) * resource.getpagesize() / 1e6
+
+
+def test_memory_is_flat_over_a_hundred_solves():
+    case, sizes = elliptic("id1", 24), []
+    rf, y = case.tape()
+    for _ in range(100):
+        rf.controls[0].update(Function(case.U))
+        minimize(rf, constraints=StateConstraint(y, upper=0.17), options=QUIET | {"kkt": "always"}, tol=1e-2)
+        if _ in (19, 99):
+            sizes.append(megabytes())
+    assert sizes[1] - sizes[0] < 8
+
+
+def test_memory_is_flat_over_five_hundred_iterations():
+    sizes = {}
+
+    def watch(iterate):
+        if iterate.inner_iterations in (50, 550):
+            sizes[iterate.inner_iterations] = megabytes()
+
+    elliptic("id1", 32).solve({"maxiter": 550}, method="proxgrad", callback=watch)
+    assert sizes[550] - sizes[50] < 2
