@@ -141,6 +141,7 @@ def test_on_the_tape_alone(kind):
 
 
 @both
+@pytest.mark.parametrize("method", ["newton", "lbfgs"])
 def test_multiplier_is_the_signed_sensitivity_of_the_optimum(method):
     problem = Membrane()
     rf, y, u = problem.tape()
@@ -223,11 +224,11 @@ def test_between_nodes_on_a_polynomial_expression():
     rf, y, _ = problem.tape()
     steepness = inner(grad(y), grad(y))
     result = solved(rf, constraints=StateConstraint(steepness, upper=0.25, between_nodes=True))
-    y = problem.state(result.control)
+    best = problem.state(result.control)
     dense_nodes = FunctionSpace(problem.mesh, "DG", 9, variant="equispaced")
-    assert 0.24 < largest(untaped(dense_nodes, inner(grad(y), grad(y)))) < 0.25
+    assert 0.24 < largest(untaped(dense_nodes, inner(grad(best), grad(best)))) < 0.25
     with pytest.raises(ValueError, match="polynomial"):
-        solved(rf, constraints=StateConstraint(exp(result.states[0] + y), upper=9, between_nodes=True))
+        solved(rf, constraints=StateConstraint(exp(y), upper=9, between_nodes=True))
 
 
 class Coupled:

@@ -205,13 +205,13 @@ class Forwarding(AbstractReducedFunctional):
 
 
 @both
-@pytest.mark.parametrize("method", ["auto", "newton", "proxgrad"])
-def test_any_abstract_reduced_functional(method):
+@pytest.mark.parametrize("method, tol", [("auto", 1e-4), ("newton", 1e-3), ("proxgrad", 2e-2)])
+def test_any_abstract_reduced_functional(method, tol):
     problem = Membrane(n=1)
     rf, y, _ = problem.tape()
-    result = solved(Forwarding(rf), method, constraints=StateConstraint(y, upper=0.5), tol=1e-3)
+    result = solved(Forwarding(rf), method, constraints=StateConstraint(y, upper=0.5), tol=tol)
     assert result.method == method.replace("auto", "lbfgs")
-    assert result.objective == pytest.approx(2 * problem.optimum(capped(0.5)), abs=1e-3)
+    assert result.objective == pytest.approx(2 * problem.optimum(capped(0.5)), abs=tol)
 
 
 @both

@@ -14,7 +14,7 @@ from firedrake_ipprox import StartError, StateConstraint, minimize
 QUIET = {"disp": False}
 
 
-def exponential(start=1.0):
+def exponential(start=1.2):
     """-Δy + exp(y) = u with four Newton steps at most. The optimum is y = 2, u = e²."""
     mesh = UnitSquareMesh(2, 2)
     V = FunctionSpace(mesh, "CG", 1)
@@ -39,7 +39,7 @@ def test_a_failure_at_the_start_says_so(model):
     rf, _ = exponential()
     with pytest.raises(StartError, match="starting point.*DIVERGED"):
         minimize(rf, bounds=(50, 60), options=QUIET | {"model": model})
-    assert largest(rf.controls[0].tape_value()) == 1
+    assert largest(rf.controls[0].tape_value()) == 1.2
 
 
 class Copy(Block):
@@ -140,7 +140,7 @@ def test_loose_tolerances_on_the_tape_end_the_run_and_are_named(method):
 
 
 def test_a_tolerance_below_round_off_is_not_claimed(method):
-    result = elliptic("id2", 4).bounds_only().solve(method=method, tol=1e-30)
+    result = elliptic("id2", 6).bounds_only().solve(method=method, tol=1e-30)
     assert result.status == "stalled" and "round-off" in result.message
     assert result.stationarity < 1e-10
 

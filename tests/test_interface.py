@@ -46,7 +46,7 @@ def test_the_tape_is_at_the_last_iterate_and_all_else_is_as_before(tape, model, 
     last = seen[-1]
     assert last.success != fails
     assert norm(u) == norm(y) == 0
-    assert errornorm(last.control, rf.controls[0].tape_value()) == 0
+    assert np.array_equal(last.x, rf.controls[0].tape_value().dat.data_ro)
     assert errornorm(last.states[0], state.tape_value()) < 1e-12
     assert unrelated.tape_value() == pytest.approx(norm(last.states[0]) ** 2)
     assert last.objective == pytest.approx(3 * Control(rf.functional).tape_value())
@@ -90,7 +90,7 @@ def test_the_solver_class(method):
     problem = Membrane()
     rf, y, _ = problem.tape()
     task = MinimizationProblem(rf, bounds=[(0.2, None)], constraints=StateConstraint(y, upper=0.7))
-    solver = IPProxSolver(task, QUIET | {"method": method})
+    solver = IPProxSolver(task, QUIET | {"method": method, "tol": 3e-4})
     assert isinstance(solver, pyadjoint.optimization.optimization_solver.OptimizationSolver)
     assert solver.solve() is solver.result.control
     assert matches(solver.result, problem.optimum(capped(0.7), (0.2, np.inf)))
@@ -109,7 +109,7 @@ def test_maximize_subtracts_the_regularizer(method):
 def test_pyadjoint_methods_are_passed_on_or_refused():
     problem = Membrane()
     rf, y, _ = problem.tape(riesz_map="l2")
-    u = minimize(rf, "L-BFGS-B", 10.0, bounds=(0, 1), tol=1e-12)
+    u = minimize(rf, "L-BFGS-B", 10.0, bounds=(0.0, 1.0), tol=1e-12)
     assert rf.scale == 1
     assert rf(u) == pytest.approx(problem.optimum(bounds=(0, 1)))
     with pytest.raises(ValueError, match="does not support a StateConstraint or regularizer="):
@@ -123,7 +123,7 @@ def test_a_second_solve_uses_the_new_bound_and_weight(method):
     pause_annotation()
     top = untaped(problem.U, Constant(1.0))
     task = MinimizationProblem(rf, bounds=(None, top), constraints=StateConstraint(y, upper=cap))
-    solver = IPProxSolver(task, QUIET, regularizer=SquaredL2Norm(weight), method=method)
+    solver = IPProxSolver(task, QUIET, regularizer=SquaredL2Norm(weight), method=method, tol=3e-4)
     for level, bound, alpha in [(0.7, 1.0, 0.05), (0.5, 1.0, 0.05), (0.8, 0.9, 0.05), (0.8, 0.9, 0.2)]:
         cap.assign(level), top.assign(bound), weight.assign(alpha)
         solver.solve()
@@ -147,7 +147,7 @@ MISTAKES = {
     r"assemble\(form\)": lambda p, y: {"constraints": StateConstraint(y * dx, upper=1)},
     "needs a bound": lambda p, y: {"constraints": StateConstraint(y)},
     "y - z": lambda p, y: {"constraints": StateConstraint(y, upper=p.state(y))},
-    "covers no node": lambda p, y: {"constraints": StateConstraint(y, upper=1, measure=dx(99))},
+    "subdomain.id 99": lambda p, y: {"constraints": StateConstraint(y, upper=1, measure=dx(99))},
     "constraint 0 .* exceeds its upper": lambda p, y: {"constraints": StateConstraint(y, p.x[0], 0.6)},
     "control exceeds its upper": lambda p, y: {"bounds": (1, 0)},
     "control is NaN": lambda p, y: {"bounds": (nan_on_one_rank(p.U), 1)},

@@ -18,12 +18,13 @@ from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, mini
 @both
 @pytest.mark.parametrize("setting", ["id1", "id2"])
 def test_a_warm_start_takes_fewer_steps(setting, method):
-    n = 6 if method == "proxgrad" else 16
-    coarse, cold = (elliptic(setting, size).solve(method=method) for size in (n, 2 * n))
-    warm = elliptic(setting, 2 * n).solve(method=method, warm_start=coarse)
-    assert warm.success and warm.objective == pytest.approx(cold.objective, rel=1e-5)
+    n, how = 16, {"method": method, "tol": 1e-4 if method == "proxgrad" else None}
+    coarse, cold = (elliptic(setting, size).solve(**how) for size in (n, 2 * n))
+    warm = elliptic(setting, 2 * n).solve(warm_start=coarse, **how)
+    assert warm.success
+    assert warm.objective == pytest.approx(cold.objective, abs=cold.tolerance.complementarity)
     assert warm.inner_iterations < cold.inner_iterations
-    again = elliptic(setting, cold.control.function_space().mesh()).solve(method=method, warm_start=cold)
+    again = elliptic(setting, cold.control.function_space().mesh()).solve(warm_start=cold, **how)
     assert again.success and again.inner_iterations <= 1
 
 
@@ -35,7 +36,7 @@ def kill(iterate):
     if iterate.inner_iterations == 5:
         os.kill(os.getpid(), signal.SIGKILL)
 
-elliptic("id2", 8).solve(method=sys.argv[2], checkpoint=sys.argv[1], callback=kill)
+elliptic("id2", 8).solve(method=sys.argv[2], tol=3e-5, checkpoint=sys.argv[1], callback=kill)
 """
 
 
@@ -48,9 +49,9 @@ def test_a_killed_run_resumes_on_any_number_of_ranks(shared_path, method):
         environment["PYTHONPATH"] = os.pathsep.join([str(root), str(root / "benchmarks")])
         code = subprocess.run([sys.executable, "-c", KILLED, path, method], env=environment).returncode
     assert COMM_WORLD.bcast(code) == -signal.SIGKILL
-    resumed, whole = (elliptic("id2", 8).solve(method=method, checkpoint=p) for p in (path, None))
+    resumed, whole = (elliptic("id2", 8).solve(method=method, tol=3e-5, checkpoint=p) for p in (path, None))
     assert resumed.success and "Resuming" in resumed.notes[0]
-    assert resumed.objective == pytest.approx(whole.objective, rel=1e-5)
+    assert resumed.objective == pytest.approx(whole.objective, abs=3e-5)
     assert norm(resumed.control) == pytest.approx(norm(whole.control), rel=1e-3)
     assert [record.inner for record in resumed.history] == list(range(resumed.inner_iterations + 1))
     assert resumed.history[1].objective == pytest.approx(whole.history[1].objective)
@@ -129,5 +130,5 @@ def test_ctrl_c_on_one_rank_leaves_the_last_iterate(method):
     assert isinstance(caught.value, Interrupted)
     result = caught.value.result
     assert (result.status, result.inner_iterations) == ("interrupted", 3)
-    assert errornorm(result.control, rf.controls[0].tape_value()) == 0
+    assert np.array_equal(result.x, rf.controls[0].tape_value().dat.data_ro)
     assert largest(Control(y).tape_value()) < 0.17

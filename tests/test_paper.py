@@ -7,7 +7,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from support import both, largest, smallest, solved, untaped
 
-from firedrake_ipprox import L1Norm, SquaredL2Norm, StateConstraint
+from firedrake_ipprox import L1Norm, SquaredL2Norm, StateConstraint, minimize
 
 
 def rate(sizes, errors):
@@ -60,8 +60,8 @@ def test_lbfgs_needs_a_third_of_proxgrads_state_solves(setting):
 @both
 def test_the_same_answer_as_on_one_rank(method):
     meshes = (RectangleMesh(6, 6, 1, 1, originX=-1, originY=-1, comm=c) for c in (COMM_WORLD, COMM_SELF))
-    shared, whole = (elliptic("id2", mesh).solve(method=method, tol=1e-6) for mesh in meshes)
-    assert shared.objective == pytest.approx(whole.objective, abs=1e-6)
+    shared, whole = (elliptic("id2", mesh).solve(method=method, tol=1e-5) for mesh in meshes)
+    assert shared.objective == pytest.approx(whole.objective, abs=1e-7)
     assert norm(shared.control) == pytest.approx(norm(whole.control), rel=1e-4)
     assert len(set(COMM_WORLD.allgather((shared.objective, shared.inner_iterations)))) == 1
 
@@ -78,9 +78,13 @@ def test_units_do_not_change_the_control(objective, state, size, method):
             J = assemble(Constant(objective) * ((z - x[0]) ** 2 + 0.05 * u**2) * dx)
             rf = ReducedFunctional(J, Control(u))
             cap = StateConstraint(y, upper=0.35 * state)
-            return solved(rf, method, bounds=(0, 0.8), constraints=cap).control.dat.data_ro
+            # Proxgrad is compared on its way, as it takes thousands of steps.
+            options = {"disp": False, "maxiter": 25 if method == "proxgrad" else 100}
+            return minimize(rf, method, bounds=(0, 0.8), constraints=cap, options=options, full_output=True)
 
-    assert control(objective, state, size) == pytest.approx(control(1, 1, 1), abs=2e-3 if method == "proxgrad" else 1e-5)
+    scaled, plain = control(objective, state, size), control(1, 1, 1)
+    assert scaled.success == (method != "proxgrad")
+    assert scaled.x == pytest.approx(plain.x, abs=1e-5)
 
 
 def bang_bang_off(cells, method):
@@ -135,7 +139,7 @@ def test_maurer_and_mittelmann_distributed_control():
     mesh = UnitSquareMesh(64, 64)
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     y, u, v = Function(V), Function(V), TestFunction(V)
-    target = untaped(V, 1 + 2 * (x[0] * (x[0] - 1) + x[1] * (x[1] - 1)))
+    target = 1 + 2 * (x[0] * (x[0] - 1) + x[1] * (x[1] - 1))
     solve((inner(grad(y), grad(v)) + (y**3 - y - u) * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
     rf = ReducedFunctional(assemble(0.5 * ((y - target) ** 2 + 1e-3 * u**2) * dx), Control(u))
     result = solved(rf, bounds=(1.5, 4.5), constraints=StateConstraint(y, upper=0.185))

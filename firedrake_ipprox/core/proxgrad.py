@@ -104,6 +104,8 @@ class ProximalGradient(InnerSolver):
     def _barzilai_borwein(self, step: Array, change: Array, dual: Array, alpha: float) -> float:
         geometry = self.oracle.geometry
         self._steps += 1
+        # Each subproblem is harder than those before it.
+        self.patience = max(self.patience, self._steps // 2)
         product = geometry.ranks.dot(step, dual)
         if product <= 0:
             return alpha / self.options.backtracking**2

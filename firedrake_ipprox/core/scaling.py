@@ -26,13 +26,15 @@ def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
     """A first guess at the size of a control, good enough to probe with."""
     geometry, box = oracle.geometry, oracle.penalty.separable
     slope = geometry.dual_norm(derivative)
+    unit = geometry.norm(np.ones_like(point.x))
     guesses = [abs(point.values.f) / slope if slope else 0.0]
     if box:
         ends = np.abs([box.lower, box.upper])
         guesses.append(geometry.norm(np.where(np.isfinite(ends), ends, 0.0).max(axis=0)))
-    reach = min((guess for guess in guesses if guess > 0), default=0.0)
+    # At a minimum of value zero, the first guess is a quotient of round-off errors.
+    reach = min((guess for guess in guesses if guess > 1e-11 * unit), default=0.0)
     size = geometry.norm(point.x)
-    return max(size, 1e-2 * reach) if size else reach or geometry.norm(np.ones_like(point.x))
+    return max(size, 1e-2 * reach) if size else reach or unit
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,11 @@ class Scales:
         travel = min(slope / curvature, 1e3 * rough) if curved else rough
         if box := oracle.penalty.separable:
             travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, 1e100))) if not geometry.gram else travel
-        length = max(size, travel) or rough
+        length, energy = max(size, travel), curvature_along(oracle, x) * size**2
+        if length < 1e-10 * rough:
+            length, energy = rough, curvature * rough**2
         gap = slope * length
-        energy = max(gap, curvature_along(oracle, x) * size**2) or abs(point.objective) or 1.0
+        energy = max(gap, energy) or abs(point.objective) or 1.0
         gap = max(gap, 1e-8 * energy)
         return cls(length, max(curvature, 1e-3 * gap / length**2), gap, energy)
 

@@ -24,6 +24,7 @@ from ..core.oracle import Oracle, Point
 from ..tape.arrays import Variable, owned, write
 from ..tape.model import Model
 from ..tape.problem import split
+from ..tape.replay import together
 from ..tape.transfer import transfer
 
 FORMAT_VERSION = 1
@@ -114,19 +115,18 @@ class Checkpoint:
                 else:
                     file.save_function(write(fd.Function(part.space, name=name), values))
                     description["meshes"][name] = part.space.mesh().name
-            group = file.require_group(_GROUP) or file.h5pyfile[_GROUP]
+        self.ranks.comm.barrier()
+        together(self.ranks, lambda: self.ranks.rank == 0 and self._publish(draft, description, run))
+
+    def _publish(self, draft: Path, description: dict[str, Any], run: Run) -> None:
+        with h5py.File(draft, "r+") as file:
+            group = file.create_group(_GROUP)
             group.attrs["format_version"] = FORMAT_VERSION
-            text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
-            for name, data in (("description", text), ("history", np.array(run.history, dtype=float))):
-                dataset = group.create_dataset(name, data.shape, data.dtype)
-                if self.ranks.rank == 0:
-                    dataset[...] = data
-        self.ranks.comm.barrier()
-        if self.ranks.rank == 0:
-            with open(draft, "rb") as written:
-                os.fsync(written.fileno())
-            os.replace(draft, self.path)
-        self.ranks.comm.barrier()
+            group["description"] = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
+            group["history"] = np.array(run.history, dtype=float)
+        with open(draft, "rb") as written:
+            os.fsync(written.fileno())
+        os.replace(draft, self.path)
 
     def _header(self) -> Any:
         """The description and history, ``None`` without a file, or why they cannot be read."""

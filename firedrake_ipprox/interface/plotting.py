@@ -10,8 +10,11 @@ import numpy as np
 from pyadjoint import no_annotations
 from pyadjoint.enlisting import Enlist
 
+from ..core.geometry import Array, Ranks
 from ..tape.arrays import is_real
 from .result import Result
+
+_PIXELS = 240
 
 
 def _pyplot() -> Any:
@@ -43,45 +46,63 @@ def plot_history(result: Result | Mapping[str, Any], axes: Any = None) -> Any:
     return axes
 
 
+def _sampled(field: Any) -> tuple[list[Array], Array]:
+    """A grid over the mesh, through its middle in 3-D, and the field there; NaN outside."""
+    mesh = field.function_space().mesh()
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    ranks, dimension = Ranks(mesh.comm), mesh.geometric_dimension
+    ends = [(ranks.min(column), ranks.max(column)) for column in points.T]
+    lines = [np.linspace(*end, _PIXELS + 2)[1:-1] for end in ends[:2]]
+    grid = np.meshgrid(*lines, *([np.mean(end)] for end in ends[2:]), indexing="ij")
+    probe = fd.PointEvaluator(mesh, np.reshape(grid, (dimension, -1)).T, missing_points_behaviour="ignore")
+    return lines, np.reshape(probe.evaluate(field), [_PIXELS] * len(lines))
+
+
 @no_annotations
 def plot_field(field: Any, axes: Any = None, title: str = "") -> Any:
-    """Draw a Function on a 1-D or 2-D mesh, a vector by its magnitude; return the axes."""
-    pyplot, mesh = _pyplot(), field.function_space().mesh()
-    from firedrake import pyplot as fields
+    """Draw a Function, a vector by its magnitude, and return the axes.
 
-    if mesh.comm.size > 1 or mesh.geometric_dimension > 2:
-        raise ValueError(
-            "Fields can be plotted only in one or two dimensions and in serial. Write them with "
-            "VTKFile and open them in ParaView; plot_history always works."
-        )
-    axes = axes or pyplot.subplots(layout="constrained")[1]
+    A 3-D field is cut halfway along its last coordinate. In parallel, all ranks
+    must call this, and only a picture's worth of samples is exchanged.
+    """
+    axes = axes or _pyplot().subplots(layout="constrained")[1]
+    from firedrake import pyplot as native
+
+    mesh = field.function_space().mesh()
     if field.ufl_shape:
-        degree = field.ufl_element().embedded_superdegree
-        field = fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(fd.sqrt(fd.inner(field, field)))
-        title = f"|{title}|"
-    low, high = field.dat.data_ro.min(), field.dat.data_ro.max()
-    colours: dict[str, Any] = {"cmap": "viridis"}
+        space = fd.FunctionSpace(mesh, "DG", field.ufl_element().embedded_superdegree)
+        field, title = fd.Function(space).interpolate(fd.sqrt(fd.inner(field, field))), f"|{title}|"
+    ranks, values = Ranks(mesh.comm), field.dat.data_ro
+    low, high = ranks.min(values), ranks.max(values)
+    colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
     if min(-low, high) > 0.05 * max(-low, high):
         colours = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    if mesh.geometric_dimension == 1:
-        axes.plot(points, field.dat.data_ro, "o") if mesh.topological_dimension == 0 else fields.plot(field, axes=axes)
+    axes.set_title(title)
+    if mesh.topological_dimension == 0:
+        points = mesh.coordinates.dat.data_ro.reshape(len(values), mesh.geometric_dimension)
+        points, values = (np.concatenate(mesh.comm.allgather(each)) for each in (points, values))
+        heights = values if mesh.geometric_dimension == 1 else points[:, 1]
+        drawn = axes.scatter(points[:, 0], heights, c=values, **colours)
+    elif mesh.geometric_dimension == 1:
+        (line,), samples = _sampled(field)
+        axes.plot(line, samples)
+        return axes
+    elif mesh.geometric_dimension == 2 and ranks.size == 1:
+        drawn = native.tripcolor(field, axes=axes, **colours)
     else:
-        if mesh.topological_dimension == 0:
-            drawn = axes.scatter(*points.T, c=field.dat.data_ro, **colours)
-        else:
-            drawn = fields.tripcolor(field, axes=axes, **colours)
-        axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+        lines, samples = _sampled(field)
+        drawn = axes.pcolormesh(*lines, samples.T, **colours)
+    axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+    if mesh.topological_dimension:
         axes.set_aspect("equal")
         axes.margins(0)
-    axes.set_title(title)
     return axes
 
 
 def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) -> Any:
     """Draw the controls, one constraint's state and multiplier, and the history.
 
-    The figure is returned, and saved if ``filename`` is given.
+    The figure is returned, and saved by rank 0 if ``filename`` is given.
     """
     panels = [("control", control) for control in Enlist(result.control)]
     if result.states:
@@ -102,6 +123,6 @@ def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) ->
     plot_history(result, grid.flat[len(panels)])
     for axes in grid.flat[len(panels) + 1 :]:
         axes.remove()
-    if filename is not None:
+    if filename is not None and (panels[0][1].comm if panels else fd.COMM_WORLD).rank == 0:
         figure.savefig(filename, dpi=100)
     return figure

@@ -84,7 +84,8 @@ class CheckedModel:
         everyone, quantities = self.model.team.everyone, self.problem.quantities
         tolerance = max(self._slack, 1e-6)
         size = max(abs(theirs.f), self._scale * self.geometry.norm(mine.x))
-        same = abs(mine.f - theirs.f) <= tolerance * size
+        difference = abs(mine.f - theirs.f)
+        same = difference <= tolerance * size or difference <= 1e-16 * self._stiffness(mine)[1]
         pairs = zip(split(quantities, mine.c), split(quantities, theirs.c), strict=True)
         extremes = np.reshape([(np.max(np.abs(a - b), initial=0), np.max(np.abs(b), initial=0)) for a, b in pairs], (-1, 2))
         errors, sizes = self.problem.ranks.collect(extremes).max(axis=0).T
@@ -110,7 +111,7 @@ class CheckedModel:
             self._scale = norm(gradient)
             if self.model.team.everyone.any(multiplier):
                 pulled = problem.pullback(multiplier)
-                balance = self._scale / norm(pulled) if self._scale and norm(pulled) else 1.0
+                balance = max(self._scale / (norm(pulled) or np.inf), 1e-6)
                 gradient, multiplier = gradient + balance * pulled, balance * multiplier
         except EvaluationError as error:
             return f"the assembled model failed at the start ({error})"
@@ -123,13 +124,23 @@ class CheckedModel:
             if self._same_values(mine, theirs):
                 error = norm(gradient - self._quiet_gradient(self.tape, theirs, 1.0, multiplier))
                 reason = "the assembled model's derivative does not match the tape's"
-                if error <= max(self._slack, 1e-6) * max(self._scale, norm(gradient)) + self._round_off(mine):
+                if self._negligible(error, max(self._slack, 1e-6) * max(self._scale, norm(gradient)), mine):
                     return ""
         return reason
 
-    def _round_off(self, at: Values) -> float:
-        """A floor for derivatives, which vanish at a start that is optimal already."""
-        return 1e-9 * abs(at.f) / (self.geometry.norm(at.x) or np.inf)
+    def _stiffness(self, at: Values) -> tuple[float, float]:
+        """What doubling the control changes the derivative and the functional by.
+
+        That gives round-off a scale at a minimum, where both may vanish.
+        """
+        direction = at.x if self.geometry.ranks.any(at.x) else np.ones_like(at.x)
+        if not self.problem.trusted:
+            return 0.0, 0.0
+        size = self.geometry.dual_norm(self.problem.hessian(direction, np.zeros_like(at.c))[0])
+        return size, size * self.geometry.norm(direction)
+
+    def _negligible(self, error: float, tolerance: float, at: Values) -> bool:
+        return error <= tolerance or error <= 1e-10 * self._stiffness(at)[0]
 
     def settle(self, at: Values) -> Values:
         """Leave the whole tape at ``at``, and return what it computes there."""
@@ -155,7 +166,7 @@ class CheckedModel:
             agrees = self._same_values(at, theirs) and holds(theirs.c)
             if agrees:
                 error = self.geometry.dual_norm(mine - self._quiet_gradient(self.tape, theirs, 1.0, multiplier))
-                agrees = error <= 0.1 * tolerance + self._slack * self._scale + self._round_off(at)
+                agrees = self._negligible(error, 0.1 * tolerance + self._slack * self._scale, at)
         except EvaluationError:
             agrees = False
         if not agrees:

@@ -5,15 +5,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import ufl
-from firedrake import get_interpolator
+from firedrake import Function, get_interpolator, solve
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from firedrake.assemble import get_assembler
+from petsctools import flatten_parameters
 from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
 from ufl.domain import extract_domains
 
@@ -144,10 +145,29 @@ def starting_from(block: Any, set_guess: Callable[[Any], Any]) -> Any:
     return wrapped(block, "_forward_solve", before_solving)
 
 
-def tangent_solves_with(block: Any, keys: Iterable[str]) -> Any:
-    """A context in which a block's tangent solve takes these keywords of its forward solve.
+def linearised_solves(block: Any) -> list[Any]:
+    """Contexts in which a block's tangent and adjoint solves work like its forward solve.
 
-    Firedrake solves the tangent equation by LU, whatever the user chose.
+    Firedrake solves the tangent equation by LU, whatever the user chose, and gives
+    both to the solver as matrices, which geometric multigrid cannot coarsen.
     """
-    keywords = {key: block.forward_kwargs[key] for key in keys if key in block.forward_kwargs}
-    return wrapped(block, "_assembled_solve", lambda original, *args: original(*args, **keywords))
+    names = ("solver_parameters", "nullspace", "transpose_nullspace", "near_nullspace", "appctx")
+    keywords = {key: block.forward_kwargs[key] for key in names if key in block.forward_kwargs}
+    if all(value is None or value == {} for value in keywords.values()):
+        return []
+    parameters = flatten_parameters(keywords.get("solver_parameters") or {})
+    keywords["solver_parameters"] = {k: v for k, v in parameters.items() if not k.startswith("snes_")}
+
+    def tangent(original: Any, matrix: Any, source: Any, solution: Any, bcs: Any) -> Any:
+        solve(matrix.a == source, solution, bcs=bcs, **keywords)
+        return solution
+
+    def adjoint(original: Any, form: Any, source: Any, boundary: bool) -> tuple[Any, Any]:
+        solution = Function(block.function_space)
+        solve(form == source, solution, bcs=block._homogenize_bcs(), **keywords)
+        return solution, block._compute_adj_bdy(solution, None, form, source) if boundary else None
+
+    contexts = [wrapped(block, "_assembled_solve", tangent)]
+    if "mg" in parameters.values():
+        contexts.append(wrapped(block, "_assemble_and_solve_adj_eq", adjoint))
+    return contexts

@@ -213,7 +213,18 @@ class UserSolver(JacobianSolver):
 
     def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
         ranks, solver = self._slots.ranks, self._solver(transpose)
-        solution, residual = np.where(self._free, 0.0, rhs), self._free * rhs
+        matrix = solver.snes.getJacobian()[0]
+
+        def consistent(residual: Array) -> Array:
+            """The part of ``residual`` in the matrix's range."""
+            if (nullspace := matrix.getTransposeNullSpace()).handle:
+                vector = matrix.createVecLeft()
+                vector.array = residual
+                nullspace.remove(vector)
+                residual = vector.array_r
+            return self._free * residual
+
+        solution, residual = np.where(self._free, 0.0, rhs), consistent(self._free * rhs)
         size = first = np.sqrt(ranks.dot(residual, residual))
         for _ in range(10):
             if not size > _REFINED * first:
@@ -223,12 +234,14 @@ class UserSolver(JacobianSolver):
             try:
                 solver.solve()
             except fd.ConvergenceError as error:
+                if size < first:
+                    break
                 raise EvaluationError(" ".join(str(error).split())) from error
             correction = size * self._free * read(self._solution)
             solution += correction
             if not refine:
                 break
-            residual = residual - self._free * Sparse(solver.snes.getJacobian()[0]).apply(correction)
+            residual = consistent(residual - Sparse(matrix).apply(correction))
             previous, size = size, np.sqrt(ranks.dot(residual, residual))
             if size > 0.9 * previous:
                 break

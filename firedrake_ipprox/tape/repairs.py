@@ -25,8 +25,8 @@ def repaired(activity: Activity, ranks: Ranks) -> Iterator[None]:
             for method, wrapper in _wrappers(block, activity, ranks):
                 stack.enter_context(internals.wrapped(block, method, wrapper))
             if isinstance(block, GenericSolveBlock):
-                keys = ("solver_parameters", "nullspace", "transpose_nullspace", "near_nullspace")
-                stack.enter_context(internals.tangent_solves_with(block, keys))
+                for context in internals.linearised_solves(block):
+                    stack.enter_context(context)
         yield
 
 
@@ -42,6 +42,9 @@ def _wrappers(block: Any, activity: Activity, ranks: Ranks) -> Iterator[tuple[st
             for variable in block.get_dependencies()
             if isinstance(variable.output, fd.DirichletBC) and variable in activity.active
         ]
+        if values and len(block.bcs) > 1:
+            yield "evaluate_adj_component", _last_condition_wins(block, 2, "adj_sol_bdy")
+            yield "evaluate_hessian_component", _last_condition_wins(block, 3, "adj_sol2_bdy")
         if values and internals.has_own_solver(block):
             yield "recompute", _with_taped(values)
 
@@ -81,6 +84,21 @@ def _projecting(block: Any, nullspace: Any, name: str) -> Wrapper:
         original(**kwargs)
 
     return projected
+
+
+def _last_condition_wins(block: Any, position: int, key: str) -> Wrapper:
+    """A node under two conditions takes the later one's value, but both get its adjoint."""
+
+    def component(original: Wrapper, *args: Any) -> Any:
+        condition, prepared = args[position].output, args[-1]
+        if isinstance(condition, fd.DirichletBC):
+            own = prepared[key].copy(deepcopy=True)
+            for later in block.bcs[block.bcs.index(condition) + 1 :]:
+                later.zero(own)
+            prepared = {**prepared, key: own}
+        return original(*args[:-1], prepared)
+
+    return component
 
 
 def _with_taped(variables: list[Any]) -> Wrapper:

@@ -21,8 +21,15 @@ from .arrays import Variable, read, write
 from .graph import Node, State, Sweep, accumulate
 from .repairs import repaired
 
-#: What a model raises when it has no value at a point, as opposed to a mistake in it.
-MODEL_FAILURES = (fd.ConvergenceError, ArithmeticError, np.linalg.LinAlgError, PETSc.Error)
+#: PETSc's codes for zero pivots, floating-point errors and failed convergence.
+_NUMERICAL = (71, 72, 81, 82, 91)
+
+
+def _is_failure(error: Exception) -> bool:
+    """Whether a model has no value at a point, as opposed to a mistake in it."""
+    if isinstance(error, PETSc.Error):
+        return error.ierr in _NUMERICAL
+    return isinstance(error, fd.ConvergenceError | ArithmeticError | np.linalg.LinAlgError)
 
 
 def together(ranks: Ranks, action: Callable[[], Any]) -> Any:
@@ -34,7 +41,7 @@ def together(ranks: Ranks, action: Callable[[], Any]) -> Any:
         error = raised
     if not ranks.any(error is not None):
         return result
-    mistake = error is not None and not isinstance(error, MODEL_FAILURES)
+    mistake = error is not None and not _is_failure(error)
     texts = ["" if error is None else " ".join(f"{error}".split()) or type(error).__name__]
     text = next(filter(None, ranks.comm.allgather(texts[0]) if ranks.size > 1 else texts))
     if ranks.any(mistake):

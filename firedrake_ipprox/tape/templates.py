@@ -6,6 +6,7 @@ loop share one, and load their own values into it before they assemble.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -149,6 +150,8 @@ def nodal_measure(space: Any) -> tuple[Any, Any]:
     if not (points and element.has_pointwise_dual_basis):
         raise Unreadable(f"a nonlinear expression is interpolated into {space.ufl_element().family()}")
     rule = QuadratureRule(PointSet(np.array(points)), np.ones(len(points)), ref_el=element.cell)
+    # UFL doubts that a rule's text identifies it. It does: it lists the points and weights.
+    warnings.filterwarnings("ignore", ".*metadata value of type QuadratureRule", UserWarning)
     return 1 / abs(ufl.JacobianDeterminant(mesh)), ufl.dx(mesh, scheme=rule)
 
 
