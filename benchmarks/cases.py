@@ -1,7 +1,7 @@
 """The control problems that the benchmarks and the tests solve."""
 
-from collections.abc import Callable
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from firedrake import *
@@ -75,10 +75,18 @@ class Case:
         return dataclasses.replace(self, cap=None)
 
 
+def square(n: int, power: int = 1) -> Any:
+    """(-1, 1)^2, graded towards the axes if ``power`` > 1."""
+    mesh = RectangleMesh(n, n, 1, 1, originX=-1, originY=-1)
+    points = mesh.coordinates.dat.data
+    points[:] *= abs(points) ** (power - 1)
+    return mesh
+
+
 def elliptic(setting: str, mesh: Any, control: tuple[str, int] = ("CG", 1)) -> Case:
     """Section 6.2 of Azmi and De Marchi's paper, on a mesh or on n by n squares."""
     if isinstance(mesh, int):
-        mesh = RectangleMesh(mesh, mesh, 1, 1, originX=-1, originY=-1)
+        mesh = square(mesh)
     cap, bounds, alpha = SETTINGS[setting]
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     inside = And(dot(x, x) <= 0.25 + 1e-12, x[0] >= -0.25 - 1e-12)
@@ -100,3 +108,10 @@ def cube(n: int) -> Case:
     mesh = CubeMesh(n, n, n, 2.0)
     mesh.coordinates.dat.data[:] -= 1.0
     return dataclasses.replace(elliptic("id1", mesh, ("DG", 0)), cap=0.06, bounds=(0.0, 0.3))
+
+
+def named(name: str, n: int) -> Case:
+    """A setting or "cube", without its state bound if " unconstrained" follows."""
+    setting, *rest = name.split()
+    case = cube(n) if setting == "cube" else elliptic(setting, n)
+    return case.bounds_only() if rest else case

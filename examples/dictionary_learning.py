@@ -58,7 +58,9 @@ def learn(faces: np.ndarray, atoms: int = 10, tol: float = 1.0, **options: Any) 
     def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
         D, C = unpack(x)
         error = C @ D - faces
-        return 0.5 * np.sum(error**2), np.concatenate([(C.T @ error).ravel(), (error @ D.T).ravel()])
+        return 0.5 * np.sum(error**2), np.concatenate(
+            [(C.T @ error).ravel(), (error @ D.T).ravel()]
+        )
 
     def coherence(x: np.ndarray) -> np.ndarray:
         D, _ = unpack(x)
@@ -79,7 +81,9 @@ def learn(faces: np.ndarray, atoms: int = 10, tol: float = 1.0, **options: Any) 
 
         return LinearOperator((len(i), len(x)), forward, backward, dtype=float)
 
-    start = np.concatenate([np.zeros(atoms * pixels), np.random.default_rng(0).normal(size=count * atoms)])
+    start = np.concatenate(
+        [np.zeros(atoms * pixels), np.random.default_rng(0).normal(size=count * atoms)]
+    )
     result = minimize(
         misfit,
         start,
@@ -130,7 +134,9 @@ def load_faces(folder: Path | None = None, count: int = 80) -> np.ndarray:
 def draw(faces: np.ndarray, result: OptimizeResult, filename: str) -> None:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplot_mosaic("AB;CD", figsize=(10, 7), height_ratios=(2, 1), layout="constrained")
+    figure, axes = pyplot.subplot_mosaic(
+        "AB;CD", figsize=(10, 7), height_ratios=(2, 1), layout="constrained"
+    )
     sheets = {"faces": faces, "reconstructions": result.codes @ result.atoms, "atoms": result.atoms}
     for panel, (title, rows) in zip("ABC", sheets.items(), strict=True):
         across = 5 if title == "atoms" else 10
@@ -143,7 +149,9 @@ def draw(faces: np.ndarray, result: OptimizeResult, filename: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Learn a sparse, incoherent dictionary of faces.")
-    parser.add_argument("folder", nargs="?", type=Path, help="images; by default the Database of Faces")
+    parser.add_argument(
+        "folder", nargs="?", type=Path, help="images; by default the Database of Faces"
+    )
     parser.add_argument("--paper", action="store_true", help="use the paper's method and schedule")
     flags = parser.parse_args()
     faces = load_faces(flags.folder)

@@ -11,18 +11,22 @@ where to put the heaters:
     \quad y \le 1,\quad 0 \le u \le 400.
 """
 
+import ufl
 from firedrake import *
 from firedrake.adjoint import *
 
 from firedrake_ipprox import L1Norm, Result, SquaredL2Norm, StateConstraint, minimize, plot_result
 
 
+def target(x: SpatialCoordinate) -> ufl.core.expr.Expr:
+    patches = [(0.3, 0.35, 0.03), (0.7, 0.7, 0.015)]
+    return sum(2 * exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / size) for a, b, size in patches)
+
+
 def main(n: int = 64) -> Result:
     mesh = UnitSquareMesh(n, n, diagonal="crossed")
     V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
-    x = SpatialCoordinate(mesh)
-    patches = [((x[0] - a) ** 2 + (x[1] - b) ** 2) / w for a, b, w in [(0.3, 0.35, 0.03), (0.7, 0.7, 0.015)]]
-    y_d = Function(V).interpolate(sum(2 * exp(-distance) for distance in patches))
+    y_d = Function(V).interpolate(target(SpatialCoordinate(mesh)))
     y, u, v = Function(V), Function(U), TestFunction(V)
 
     continue_annotation()

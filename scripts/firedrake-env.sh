@@ -7,6 +7,7 @@ set -euo pipefail
 FIREDRAKE=2026.10.0
 PETSC=3.26.0 # the petsc4py version that this Firedrake release pins
 PREFIX=${1:?usage: firedrake-env.sh PREFIX}
+JOBS=$(OMP_NUM_THREADS= nproc) # nproc would otherwise report that variable
 PACKAGES=(
     build-essential gfortran cmake ninja-build pkg-config zlib1g-dev python3-dev python3-venv
     openmpi-bin libopenmpi-dev libopenblas-dev libhdf5-openmpi-dev libmumps-dev
@@ -78,7 +79,7 @@ petsc() {
     export PETSC_DIR=$PWD PETSC_ARCH=arch
     ./configure --prefix="$PREFIX/petsc" --with-cc=mpicc --with-cxx=mpicxx --with-fc=mpifort \
         --with-debugging=0 --with-fortran-bindings=0 --with-c2html=0 --with-x=0 \
-        --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np="$(nproc)" \
+        --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np="$JOBS" \
         --with-blaslapack-lib=-lopenblas --with-zlib \
         --with-hdf5-include=/usr/include/hdf5/openmpi \
         --with-hdf5-lib="-L/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi -lhdf5_hl -lhdf5" \

@@ -20,7 +20,12 @@ def linear(p, u):
 
 def coefficient(p, u):
     y, trial, v = Function(p.V), TrialFunction(p.V), TestFunction(p.V)
-    problem = LinearVariationalProblem((inner(grad(trial), grad(v)) + exp(-u) * trial * v) * dx, 0.3 * v * dx, y, constant_jacobian=True)
+    problem = LinearVariationalProblem(
+        (inner(grad(trial), grad(v)) + exp(-u) * trial * v) * dx,
+        0.3 * v * dx,
+        y,
+        constant_jacobian=True,
+    )
     LinearVariationalSolver(problem).solve()
     return y
 
@@ -64,7 +69,9 @@ def matrix_free(p, u):
 
 
 @both
-@pytest.mark.parametrize("model", [linear, coefficient, chain, mixed, through_a_float, nullspace, matrix_free])
+@pytest.mark.parametrize(
+    "model", [linear, coefficient, chain, mixed, through_a_float, nullspace, matrix_free]
+)
 @pytest.mark.parametrize("kkt", ["never", "always"])
 def test_the_solution_is_optimal_by_pyadjoints_own_functional(model, kkt):
     problem = Membrane()
@@ -72,7 +79,9 @@ def test_the_solution_is_optimal_by_pyadjoints_own_functional(model, kkt):
     y = model(problem, u)
     rf, state = ReducedFunctional(problem.cost(y, u), Control(u)), ReducedFunctional(y, Control(u))
     cap = 1.05 if model is linear else 0.4
-    result = solved(rf, constraints=StateConstraint(y, upper=cap), options={"model": "assembled", "kkt": kkt})
+    result = solved(
+        rf, constraints=StateConstraint(y, upper=cap), options={"model": "assembled", "kkt": kkt}
+    )
     assert result.inner_iterations <= 20
     direct = model not in (nullspace, matrix_free)
     assert (result.evaluations["factorisations"] > 0) == (direct and kkt == "always")
@@ -115,7 +124,11 @@ def test_petsc_options_reach_our_solvers(solver, tmp_path):
 def test_a_cofunction_source_falls_back_or_is_refused_when_insisting():
     problem = Membrane(n=2)
     u, y = Function(problem.U), Function(problem.V)
-    solve(lhs(problem.residual(TrialFunction(problem.V), u)) == assemble(u * TestFunction(problem.V) * dx), y)
+    solve(
+        lhs(problem.residual(TrialFunction(problem.V), u))
+        == assemble(u * TestFunction(problem.V) * dx),
+        y,
+    )
     rf = ReducedFunctional(problem.cost(y, u), Control(u))
     with pytest.raises(ValueError, match="a vector is assembled"):
         minimize(rf, options={"model": "assembled"})

@@ -58,7 +58,9 @@ def test_taylor_rates_with_a_solver_object_and_a_quantity_the_functional_ignores
         NonlinearVariationalSolver(equation).solve()
     rf = ReducedFunctional(problem.cost(y, u), Control(u))
     functional = BarrierReducedFunctional(rf, StateConstraint(z, lower=0, upper=2))
-    check_taylor(functional, untaped(problem.U, 0.5 + problem.x[0]), untaped(problem.U, 1 + problem.x[1]))
+    check_taylor(
+        functional, untaped(problem.U, 0.5 + problem.x[0]), untaped(problem.U, 1 + problem.x[1])
+    )
 
 
 @both

@@ -50,7 +50,9 @@ def cloud(problem):
 
 def bind(make, slack):
     """The reference for a slack that needs something precomputed by ``make(problem)``."""
-    return lambda problem: (lambda made: lambda y, u: np.atleast_1d(slack(made, y, u)))(make(problem))
+    return lambda problem: (lambda made: lambda y, u: np.atleast_1d(slack(made, y, u)))(
+        make(problem)
+    )
 
 
 def x_of(problem):
@@ -100,7 +102,9 @@ KINDS = {
         bind(lambda p: integral_row(p, p.U), lambda w, y, u: 0.3 - w @ u),
     ),
     "compliance": (
-        lambda p, y, u: StateConstraint(ReducedFunctional(assemble(u * y * dx), Control(u), scale=2), upper=0.4),
+        lambda p, y, u: StateConstraint(
+            ReducedFunctional(assemble(u * y * dx), Control(u), scale=2), upper=0.4
+        ),
         bind(lambda p: mass(p.V), lambda M, y, u: 0.2 - u @ M @ y),
     ),
     "a state the functional ignores": (
@@ -155,7 +159,9 @@ def test_multiplier_is_the_signed_sensitivity_of_the_optimum(method):
 
     pointwise, scalar = result.multipliers
     assert isinstance(pointwise, Cofunction) and smallest(pointwise) > 0
-    assert total(pointwise) == pytest.approx((optimum(0.6999, 0.66) - optimum(0.7001, 0.66)) / 2e-4, rel=1e-3)
+    assert total(pointwise) == pytest.approx(
+        (optimum(0.6999, 0.66) - optimum(0.7001, 0.66)) / 2e-4, rel=1e-3
+    )
     assert scalar == pytest.approx((optimum(0.7, 0.6599) - optimum(0.7, 0.6601)) / 2e-4, rel=1e-3)
     assert scalar < 0
     assert errornorm(problem.state(result.control), result.states[0]) < 1e-10
@@ -180,7 +186,9 @@ def test_infeasible_error_says_which_where_and_by_how_much(method):
     rf, y, _ = problem.tape()
     floor = untaped(problem.V, conditional(problem.x[0] + problem.x[1] > 1.99, 1.5, -1))
     constraints = [StateConstraint(y, upper=9), StateConstraint(y, lower=floor, name="corner")]
-    with pytest.raises(InfeasibleError, match=r"constraint 1 \(corner\).* by 0.5 at x = \(1, 1\)") as caught:
+    with pytest.raises(
+        InfeasibleError, match=r"constraint 1 \(corner\).* by 0.5 at x = \(1, 1\)"
+    ) as caught:
         minimize(rf, method, bounds=(0, 1), constraints=constraints, options={"disp": False})
     assert not caught.value.result.success
     assert smallest(caught.value.result.control) == pytest.approx(1)
@@ -197,7 +205,13 @@ def test_a_dirichlet_value_beyond_the_bound_is_infeasible():
 def test_a_start_outside_the_bounds_and_the_constraint(method):
     problem, seen = Membrane(), []
     rf, y, _ = problem.tape(start=5.0)
-    result = solved(rf, method, bounds=(0.2, 0.9), constraints=StateConstraint(y, upper=0.7), callback=seen.append)
+    result = solved(
+        rf,
+        method,
+        bounds=(0.2, 0.9),
+        constraints=StateConstraint(y, upper=0.7),
+        callback=seen.append,
+    )
     assert matches(result, problem.optimum(capped(0.7), (0.2, 0.9)))
     assert all(largest(each.states[0]) < 0.7 for each in seen)
     assert all(smallest(each.control) >= 0.2 and largest(each.control) <= 0.9 for each in seen)
@@ -210,7 +224,9 @@ def test_between_nodes_holds_on_a_dense_sample(degree, method):
     def sampled_maximum(between_nodes):
         problem = Membrane(n=2, degree=degree)
         rf, y, _ = problem.tape()
-        result = solved(rf, method, constraints=StateConstraint(y, upper=0.7, between_nodes=between_nodes))
+        result = solved(
+            rf, method, constraints=StateConstraint(y, upper=0.7, between_nodes=between_nodes)
+        )
         with stop_annotating():
             fine = FunctionSpace(UnitSquareMesh(60, 60), "CG", 1)
             return largest(untaped(fine, problem.state(result.control)))
@@ -305,7 +321,9 @@ def test_pyadjoint_inequality_written_for_flat_arrays():
         def jacobian(self, m):
             return [-weights]
 
-    assert matches(solved(problem.tape()[0], constraints=[FlatBudget()]), problem.optimum(KINDS["volume"][1]))
+    assert matches(
+        solved(problem.tape()[0], constraints=[FlatBudget()]), problem.optimum(KINDS["volume"][1])
+    )
 
 
 @both

@@ -29,7 +29,11 @@ def field_and_level(problem, level, riesz_map=None, **keywords):
     u, R = Function(problem.U), FunctionSpace(problem.mesh, "R", 0)
     control = Function(R, val=0.1) if level == "real" else AdjFloat(0.1)
     controls = [Control(u), Control(control)]
-    factor = control if level == "real" else Function(R if level == "float" else problem.V).assign(control)
+    factor = (
+        control
+        if level == "real"
+        else Function(R if level == "float" else problem.V).assign(control)
+    )
     y = problem.state(u + factor * problem.x[1])
     return ReducedFunctional(problem.cost(y, u), controls, **keywords), y
 
@@ -38,9 +42,13 @@ def field_and_level_optimum(problem, lower, upper):
     whole = problem.serial()
     with stop_annotating():
         S = np.column_stack([whole.quadratic()[1], flat(whole.state(whole.x[1]))])
-        quadratic = least_squares(S, -flat(whole.target), mass(whole.V), np.pad(ALPHA * mass(whole.U), (0, 1)))
+        quadratic = least_squares(
+            S, -flat(whole.target), mass(whole.V), np.pad(ALPHA * mass(whole.U), (0, 1))
+        )
     sizes = [whole.U.dim(), 1]
-    return slsqp(*quadratic, lambda z: 0.9 - S @ z, (np.repeat(lower, sizes), np.repeat(upper, sizes)))
+    return slsqp(
+        *quadratic, lambda z: 0.9 - S @ z, (np.repeat(lower, sizes), np.repeat(upper, sizes))
+    )
 
 
 @both
@@ -48,7 +56,9 @@ def field_and_level_optimum(problem, lower, upper):
 def test_a_field_and_a_scalar(level, method):
     problem = Membrane(n=2, control=("DG", 0))
     rf, y = field_and_level(problem, level)
-    result = solved(rf, method, bounds=[[-0.2, None], [0.8, 0.7]], constraints=StateConstraint(y, upper=0.9))
+    result = solved(
+        rf, method, bounds=[[-0.2, None], [0.8, 0.7]], constraints=StateConstraint(y, upper=0.9)
+    )
     optimum, z = field_and_level_optimum(problem, [-0.2, -np.inf], [0.8, 0.7])
     assert matches(result, optimum)
     assert result.model == "assembled"
@@ -94,7 +104,9 @@ def test_floats_alone(method):
 )
 def test_layouts_of_bounds(layout):
     problem = Membrane()
-    assert matches(solved(problem.tape()[0], bounds=layout(problem)), problem.optimum(bounds=(0.2, 0.9)))
+    assert matches(
+        solved(problem.tape()[0], bounds=layout(problem)), problem.optimum(bounds=(0.2, 0.9))
+    )
 
 
 def test_two_by_two_bounds_are_read_as_pyadjoint_does_unless_they_cannot_be():
@@ -111,7 +123,10 @@ def test_infinite_and_equal_bounds_in_one_function(method):
     def bounds(problem):
         lower, upper = Function(problem.U), Function(problem.U)
         left = problem.mesh.coordinates.dat.data_ro[:, 0] < 0.3
-        lower.dat.data[:], upper.dat.data[:] = np.where(left, 0.4, -np.inf), np.where(left, 0.4, np.inf)
+        lower.dat.data[:], upper.dat.data[:] = (
+            np.where(left, 0.4, -np.inf),
+            np.where(left, 0.4, np.inf),
+        )
         return lower, upper
 
     problem = Membrane()
@@ -134,7 +149,9 @@ def test_vector_and_mixed_controls(space, method):
     u = Function(U)
     y = state(u)
     rf = ReducedFunctional(problem.cost(y, u), Control(u))
-    result = solved(rf, method, bounds=([0, -0.1], [0.8, None]), constraints=StateConstraint(y, upper=0.7))
+    result = solved(
+        rf, method, bounds=([0, -0.1], [0.8, None]), constraints=StateConstraint(y, upper=0.7)
+    )
     U, state = build(whole)
     S, _ = affine(lambda u: flat(state(u)), U)
     first = np.arange(U.dim()) % 2 == 0 if space == "vector" else np.arange(U.dim()) < 9
@@ -162,9 +179,16 @@ def test_boundary_controls_leave_other_dofs_alone(kind, method):
     u = untaped(problem.U, Constant(0.125))
     y = boundary_state(problem, u, kind)
     J = assemble(0.5 * (y - problem.target) ** 2 * dx + 0.5 * ALPHA * u**2 * ds((1, 3)))
-    result = solved(ReducedFunctional(J, Control(u)), method, bounds=(-1, None), constraints=StateConstraint(y, upper=0.8))
+    result = solved(
+        ReducedFunctional(J, Control(u)),
+        method,
+        bounds=(-1, None),
+        constraints=StateConstraint(y, upper=0.8),
+    )
     S, offset = affine(lambda u: flat(boundary_state(whole, u, kind)), whole.U)
-    quadratic = least_squares(S, offset - flat(whole.target), mass(whole.V), ALPHA * mass(whole.U, ds((1, 3))))
+    quadratic = least_squares(
+        S, offset - flat(whole.target), mass(whole.V), ALPHA * mass(whole.U, ds((1, 3)))
+    )
     assert matches(result, slsqp(*quadratic, lambda z: 0.8 - S @ z - offset, (-1, np.inf))[0])
     assert result.model == "assembled"
     inside = problem.mesh.coordinates.dat.data_ro.min(axis=1) > 0
@@ -224,7 +248,9 @@ def test_ensembles(variant, method):
     if variant == "gathered":
         with set_working_tape(Tape()):
             terms = [AdjFloat(1.0) for _ in range(size)]
-            gather = ReducedFunctional(sum(t * t for t in terms) + terms[0], [Control(t) for t in terms])
+            gather = ReducedFunctional(
+                sum(t * t for t in terms) + terms[0], [Control(t) for t in terms]
+            )
     problem = Membrane(ensemble.comm, n=2)
     u = Function(problem.U)
     y = problem.state(u)

@@ -28,7 +28,9 @@ def exponential(start=1.2):
 @pytest.mark.parametrize("model", ["auto", "tape"])
 def test_a_diverging_state_solve_is_a_rejected_step(model, method):
     rf, y = exponential()
-    result = solved(rf, method, constraints=StateConstraint(y, upper=2), options={"model": model}, tol=1e-3)
+    result = solved(
+        rf, method, constraints=StateConstraint(y, upper=2), options={"model": model}, tol=1e-3
+    )
     assert errornorm(Constant(np.e**2), result.control) < 1e-2
     assert model == "auto" or result.evaluations["failed"] > 0
 
@@ -102,8 +104,9 @@ def test_a_model_that_differs_from_the_tape_is_dropped(start, monkeypatch):
     shown = block.lhs
     hidden = shown + y**3 * TestFunction(problem.V) * dx
     for name in ("_replace_recompute_form", "_create_F_form"):
+        method = getattr(block, name)
 
-        def with_hidden_term(original=getattr(block, name)):
+        def with_hidden_term(original=method):
             block.lhs = hidden
             try:
                 return original()
@@ -112,7 +115,9 @@ def test_a_model_that_differs_from_the_tape_is_dropped(start, monkeypatch):
 
         monkeypatch.setattr(block, name, with_hidden_term)
     result = solved(rf, tol=1e-7)
-    assert result.model == "tape" and "does not match" in result.notes[0].replace("do not", "does not")
+    assert result.model == "tape" and "does not match" in result.notes[0].replace(
+        "do not", "does not"
+    )
     assert rf(result.control) == pytest.approx(result.objective)
     assert norm(rf.derivative(apply_riesz=True)) < 1e-6
 
@@ -133,7 +138,9 @@ def test_the_assembled_model_refines_a_loose_iterative_solver(method):
 def test_loose_tolerances_on_the_tape_end_the_run_and_are_named(method):
     problem = Membrane(n=6)
     rf, _, _ = problem.tape(solver_parameters=LOOSE | {"snes_atol": 1e-4})
-    result = minimize(rf, method, bounds=(0, 1), tol=1e-12, options=QUIET | {"model": "tape"}, full_output=True)
+    result = minimize(
+        rf, method, bounds=(0, 1), tol=1e-12, options=QUIET | {"model": "tape"}, full_output=True
+    )
     assert result.status == "stalled" and "snes_rtol" in result.message
     assert result.evaluations["state"] < 400
     assert result.objective == pytest.approx(problem.optimum(bounds=(0, 1)), rel=1e-2)
@@ -156,7 +163,12 @@ def test_memory_is_flat_over_a_hundred_solves():
     rf, y = case.tape()
     for _ in range(100):
         rf.controls[0].update(Function(case.U))
-        minimize(rf, constraints=StateConstraint(y, upper=0.17), options=QUIET | {"kkt": "always"}, tol=1e-2)
+        minimize(
+            rf,
+            constraints=StateConstraint(y, upper=0.17),
+            options=QUIET | {"kkt": "always"},
+            tol=1e-2,
+        )
         if _ in (19, 99):
             sizes.append(megabytes())
     assert sizes[1] - sizes[0] < 8

@@ -1,23 +1,37 @@
 import numpy as np
 import pytest
-from cases import elliptic
+from cases import elliptic, square
 from firedrake import *
 from firedrake.adjoint import *
-from support import ALPHA, Membrane, both, flat, largest, mass, matches, slsqp, smallest, solved, untaped
+from support import (
+    ALPHA,
+    Membrane,
+    both,
+    flat,
+    largest,
+    mass,
+    matches,
+    slsqp,
+    smallest,
+    solved,
+    untaped,
+)
 
-from firedrake_ipprox import GroupL2Norm, L1Norm, L2Ball, L2Norm, NuclearNorm, SquaredL2Norm, StateConstraint
-
-
-def square(n, power=1):
-    """(-1, 1)^2, graded towards the axes if ``power`` > 1."""
-    mesh = RectangleMesh(n, n, 1, 1, originX=-1, originY=-1)
-    points = mesh.coordinates.dat.data
-    points[:] = np.sign(points) * np.abs(points) ** power
-    return mesh
+from firedrake_ipprox import (
+    GroupL2Norm,
+    L1Norm,
+    L2Ball,
+    L2Norm,
+    NuclearNorm,
+    SquaredL2Norm,
+    StateConstraint,
+)
 
 
 def steps(n, power, control, riesz_map):
-    result = elliptic("id0", square(n, power), control).solve(riesz_map=riesz_map, method="proxgrad", tol=1e-7)
+    result = elliptic("id0", square(n, power), control).solve(
+        riesz_map=riesz_map, method="proxgrad", tol=1e-7
+    )
     assert result.success
     return result.inner_iterations
 
@@ -52,7 +66,9 @@ def test_every_riesz_map_has_the_same_minimiser(riesz_map, bounds, method):
 def test_stationarity_is_the_norm_of_the_riesz_gradient(riesz_map):
     rf, _, _ = Membrane().tape(riesz_map=riesz_map)
     result = solved(rf, "proxgrad", tol=1e-4)
-    assert result.stationarity == pytest.approx(np.sqrt(flat(rf.derivative()) @ flat(rf.derivative(apply_riesz=True))))
+    assert result.stationarity == pytest.approx(
+        np.sqrt(flat(rf.derivative()) @ flat(rf.derivative(apply_riesz=True)))
+    )
 
 
 @both
@@ -70,7 +86,10 @@ def test_l1_with_varying_weight_and_bounds(riesz_map, method):
     (H, g, c), S = whole.quadratic(alpha=0)
     weights, (x0, x1) = mass(whole.U).sum(axis=1), whole.mesh.coordinates.dat.data_ro.T
     split = np.hstack([np.eye(25), -np.eye(25)])
-    H, g = split.T @ (H + ALPHA * np.diag(weights)) @ split, split.T @ g + np.tile(weights * (0.05 + 0.3 * x0), 2)
+    H, g = (
+        split.T @ (H + ALPHA * np.diag(weights)) @ split,
+        split.T @ g + np.tile(weights * (0.05 + 0.3 * x0), 2),
+    )
     optimum, parts = slsqp(H, g, c, lambda z: 0.9 - S @ split @ z, (0, np.r_[1 + x1, np.ones(25)]))
     assert matches(result, optimum)
     zeros = COMM_WORLD.allreduce(np.count_nonzero(result.control.dat.data_ro == 0))
@@ -83,7 +102,11 @@ def test_denoising_has_the_closed_form_prox(name, method):
     """The minimiser of |u - f|^2 / 2 + R(u) in DG0, on a graded mesh."""
     mesh = square(4, 2)
     x = SpatialCoordinate(mesh)
-    U = TensorFunctionSpace(mesh, "DG", 0) if name == "nuclear" else VectorFunctionSpace(mesh, "DG", 0)
+    U = (
+        TensorFunctionSpace(mesh, "DG", 0)
+        if name == "nuclear"
+        else VectorFunctionSpace(mesh, "DG", 0)
+    )
     f = untaped(U, as_matrix([[x[0], 0], [0, x[1]]]) if name == "nuclear" else x)
 
     def soft(t):
@@ -105,7 +128,13 @@ def test_group_sparsity_with_a_state_constraint_agrees_with_l1_for_scalars(metho
     def minimum(regularizer, method):
         with set_working_tape(Tape()):
             rf, y, _ = Membrane().tape()
-            return solved(rf, method, bounds=(-1, 1), constraints=StateConstraint(y, upper=0.6), regularizer=regularizer)
+            return solved(
+                rf,
+                method,
+                bounds=(-1, 1),
+                constraints=StateConstraint(y, upper=0.6),
+                regularizer=regularizer,
+            )
 
     group = minimum(GroupL2Norm(0.2), method)
     assert matches(group, minimum(L1Norm(0.2), "newton").objective)
@@ -115,5 +144,7 @@ def test_group_sparsity_with_a_state_constraint_agrees_with_l1_for_scalars(metho
 @both
 def test_a_quadratic_cost_on_cg2_is_the_true_integral(method):
     problem = Membrane(n=2, control=("CG", 2))
-    result = solved(problem.tape(alpha=0)[0], method, bounds=(0, 1), regularizer=SquaredL2Norm(ALPHA))
+    result = solved(
+        problem.tape(alpha=0)[0], method, bounds=(0, 1), regularizer=SquaredL2Norm(ALPHA)
+    )
     assert matches(result, problem.optimum(bounds=(0, 1)))

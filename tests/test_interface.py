@@ -36,12 +36,19 @@ def test_the_tape_is_at_the_last_iterate_and_all_else_is_as_before(tape, model, 
             raise RuntimeError("callback failed")
 
     try:
-        minimize(rf, constraints=StateConstraint(y, upper=0.7), callback=callback, options=QUIET | {"model": model})
+        minimize(
+            rf,
+            constraints=StateConstraint(y, upper=0.7),
+            callback=callback,
+            options=QUIET | {"model": model},
+        )
     except RuntimeError as error:
         assert fails and "callback" in str(error)
     assert annotate_tape() and get_working_tape() is tape
     assert before[:2] == (vars(rf), len(tape.get_blocks()))
-    assert [set(attributes) for attributes in before[2]] == [set(vars(b)) for b in tape.get_blocks()]
+    assert [set(attributes) for attributes in before[2]] == [
+        set(vars(b)) for b in tape.get_blocks()
+    ]
     pause_annotation()
     last = seen[-1]
     assert last.success != fails
@@ -78,7 +85,9 @@ def test_a_callback_on_one_rank_stops_all(method):
 def test_the_iteration_limit(method):
     rf, y, _ = Membrane().tape()
     with pytest.raises(NotConvergedError, match="maxiter") as caught:
-        minimize(rf, method, constraints=StateConstraint(y, upper=0.7), options=QUIET | {"maxiter": 2})
+        minimize(
+            rf, method, constraints=StateConstraint(y, upper=0.7), options=QUIET | {"maxiter": 2}
+        )
     result = caught.value.result
     assert isinstance(caught.value, SciPyConvergenceError)
     assert (result.success, result.inner_iterations) == (False, 2)
@@ -124,7 +133,12 @@ def test_a_second_solve_uses_the_new_bound_and_weight(method):
     top = untaped(problem.U, Constant(1.0))
     task = MinimizationProblem(rf, bounds=(None, top), constraints=StateConstraint(y, upper=cap))
     solver = IPProxSolver(task, QUIET, regularizer=SquaredL2Norm(weight), method=method, tol=3e-4)
-    for level, bound, alpha in [(0.7, 1.0, 0.05), (0.5, 1.0, 0.05), (0.8, 0.9, 0.05), (0.8, 0.9, 0.2)]:
+    for level, bound, alpha in [
+        (0.7, 1.0, 0.05),
+        (0.5, 1.0, 0.05),
+        (0.8, 0.9, 0.05),
+        (0.8, 0.9, 0.2),
+    ]:
         cap.assign(level), top.assign(bound), weight.assign(alpha)
         solver.solve()
         assert matches(solver.result, problem.optimum(capped(level), (-np.inf, bound), alpha))
@@ -148,10 +162,14 @@ MISTAKES = {
     "needs a bound": lambda p, y: {"constraints": StateConstraint(y)},
     "y - z": lambda p, y: {"constraints": StateConstraint(y, upper=p.state(y))},
     "subdomain.id 99": lambda p, y: {"constraints": StateConstraint(y, upper=1, measure=dx(99))},
-    "constraint 0 .* exceeds its upper": lambda p, y: {"constraints": StateConstraint(y, p.x[0], 0.6)},
+    "constraint 0 .* exceeds its upper": lambda p, y: {
+        "constraints": StateConstraint(y, p.x[0], 0.6)
+    },
     "control exceeds its upper": lambda p, y: {"bounds": (1, 0)},
     "control is NaN": lambda p, y: {"bounds": (nan_on_one_rank(p.U), 1)},
-    r"constraint 0 \(y\) is NaN": lambda p, y: {"constraints": StateConstraint(y, nan_on_one_rank(p.V))},
+    r"constraint 0 \(y\) is NaN": lambda p, y: {
+        "constraints": StateConstraint(y, nan_on_one_rank(p.V))
+    },
     "weight of L1Norm is negative": lambda p, y: {"regularizer": L1Norm(p.x[0] - 0.01)},
     "upper bound: it is defined on a different mesh": lambda p, y: {"bounds": (0, elsewhere())},
     "constraint 0 .* different mesh": lambda p, y: {"constraints": StateConstraint(y, elsewhere())},
@@ -197,7 +215,12 @@ def test_an_unbounded_problem(method):
     u = Function(problem.U)
     y = problem.state(u)
     with pytest.raises(NotConvergedError, match="unbounded") as caught:
-        minimize(ReducedFunctional(assemble(y * dx), Control(u)), method, constraints=StateConstraint(y, upper=1), options=QUIET)
+        minimize(
+            ReducedFunctional(assemble(y * dx), Control(u)),
+            method,
+            constraints=StateConstraint(y, upper=1),
+            options=QUIET,
+        )
     assert caught.value.result.inner_iterations < 200
 
 

@@ -45,11 +45,19 @@ def test_a_killed_run_resumes_on_any_number_of_ranks(shared_path, method):
     path, code = shared_path / "run.h5", None
     if COMM_WORLD.rank == 0:
         root = Path(__file__).parents[1]
-        environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA", "OMPI_COMM", "PRTE"))}
+        environment = {
+            k: v
+            for k, v in os.environ.items()
+            if not k.startswith(("PMI", "OMPI_MCA", "OMPI_COMM", "PRTE"))
+        }
         environment["PYTHONPATH"] = os.pathsep.join([str(root), str(root / "benchmarks")])
-        code = subprocess.run([sys.executable, "-c", KILLED, path, method], env=environment).returncode
+        code = subprocess.run(
+            [sys.executable, "-c", KILLED, path, method], env=environment
+        ).returncode
     assert COMM_WORLD.bcast(code) == -signal.SIGKILL
-    resumed, whole = (elliptic("id2", 8).solve(method=method, tol=3e-5, checkpoint=p) for p in (path, None))
+    resumed, whole = (
+        elliptic("id2", 8).solve(method=method, tol=3e-5, checkpoint=p) for p in (path, None)
+    )
     assert resumed.success and "Resuming" in resumed.notes[0]
     assert resumed.objective == pytest.approx(whole.objective, abs=3e-5)
     assert norm(resumed.control) == pytest.approx(norm(whole.control), rel=1e-3)
@@ -70,7 +78,9 @@ def several_controls():
 
 @both
 def test_every_kind_of_control_is_stored_whole(shared_path):
-    first, second = (solved(several_controls(), checkpoint=shared_path / "run.h5", tol=1e-8) for _ in "12")
+    first, second = (
+        solved(several_controls(), checkpoint=shared_path / "run.h5", tol=1e-8) for _ in "12"
+    )
     assert second.inner_iterations == first.inner_iterations
     assert np.allclose(second.x, first.x, rtol=0, atol=1e-12)
 
@@ -125,7 +135,13 @@ def test_ctrl_c_on_one_rank_leaves_the_last_iterate(method):
             os.kill(os.getpid(), signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        minimize(rf, method, constraints=StateConstraint(y, upper=0.17), callback=press, options={"disp": False})
+        minimize(
+            rf,
+            method,
+            constraints=StateConstraint(y, upper=0.17),
+            callback=press,
+            options={"disp": False},
+        )
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
     assert isinstance(caught.value, Interrupted)
     result = caught.value.result

@@ -5,7 +5,7 @@ import pytest
 from cases import OPTIMA, PAPER_SCHEDULE, elliptic
 from firedrake import *
 from firedrake.adjoint import *
-from support import both, largest, smallest, solved, untaped
+from support import both, largest, smallest, solved
 
 from firedrake_ipprox import L1Norm, SquaredL2Norm, StateConstraint, minimize
 
@@ -59,14 +59,19 @@ def test_lbfgs_needs_a_third_of_proxgrads_state_solves(setting):
 
 @both
 def test_the_same_answer_as_on_one_rank(method):
-    meshes = (RectangleMesh(6, 6, 1, 1, originX=-1, originY=-1, comm=c) for c in (COMM_WORLD, COMM_SELF))
+    meshes = (
+        RectangleMesh(6, 6, 1, 1, originX=-1, originY=-1, comm=c) for c in (COMM_WORLD, COMM_SELF)
+    )
     shared, whole = (elliptic("id2", mesh).solve(method=method, tol=1e-5) for mesh in meshes)
     assert shared.objective == pytest.approx(whole.objective, abs=1e-7)
     assert norm(shared.control) == pytest.approx(norm(whole.control), rel=1e-4)
     assert len(set(COMM_WORLD.allgather((shared.objective, shared.inner_iterations)))) == 1
 
 
-@pytest.mark.parametrize("objective, state, size", [(1e-7, 1, 1), (1e7, 1, 1), (1, 1e5, 1), (1, 1e-5, 1), (1, 1, 1e3), (1, 1, 1e-3)])
+@pytest.mark.parametrize(
+    "objective, state, size",
+    [(1e-7, 1, 1), (1e7, 1, 1), (1, 1e5, 1), (1, 1e-5, 1), (1, 1, 1e3), (1, 1, 1e-3)],
+)
 def test_units_do_not_change_the_control(objective, state, size, method):
     def control(objective, state, size):
         mesh = SquareMesh(6, 6, size)
@@ -80,7 +85,9 @@ def test_units_do_not_change_the_control(objective, state, size, method):
             cap = StateConstraint(y, upper=0.35 * state)
             # Proxgrad is compared on its way, as it takes thousands of steps.
             options = {"disp": False, "maxiter": 25 if method == "proxgrad" else 100}
-            return minimize(rf, method, bounds=(0, 0.8), constraints=cap, options=options, full_output=True)
+            return minimize(
+                rf, method, bounds=(0, 0.8), constraints=cap, options=options, full_output=True
+            )
 
     scaled, plain = control(objective, state, size), control(1, 1, 1)
     assert scaled.success == (method != "proxgrad")
@@ -140,7 +147,11 @@ def test_maurer_and_mittelmann_distributed_control():
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     y, u, v = Function(V), Function(V), TestFunction(V)
     target = 1 + 2 * (x[0] * (x[0] - 1) + x[1] * (x[1] - 1))
-    solve((inner(grad(y), grad(v)) + (y**3 - y - u) * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
+    solve(
+        (inner(grad(y), grad(v)) + (y**3 - y - u) * v) * dx == 0,
+        y,
+        DirichletBC(V, 0, "on_boundary"),
+    )
     rf = ReducedFunctional(assemble(0.5 * ((y - target) ** 2 + 1e-3 * u**2) * dx), Control(u))
     result = solved(rf, bounds=(1.5, 4.5), constraints=StateConstraint(y, upper=0.185))
     assert result.objective == pytest.approx(0.066760656, rel=1e-5)

@@ -20,43 +20,59 @@ HOCK_SCHITTKOWSKI = {
     12: (
         lambda a, b: a**2 / 2 + b**2 - a * b - 7 * a - 7 * b,
         lambda a, b: [25 - 4 * a**2 - b**2],
-        None, [0, 0], -30,
+        None,
+        [0, 0],
+        -30,
     ),
     21: (
         lambda a, b: a**2 / 100 + b**2 - 100,
         lambda a, b: [10 * a - b - 10],
-        [(2, 50), (-50, 50)], [-1, -1], -99.96,
+        [(2, 50), (-50, 50)],
+        [-1, -1],
+        -99.96,
     ),
     22: (
         lambda a, b: (a - 2) ** 2 + (b - 1) ** 2,
         lambda a, b: [2 - a - b, b - a**2],
-        None, [2, 2], 1,
+        None,
+        [2, 2],
+        1,
     ),
     24: (
         lambda a, b: ((a - 3) ** 2 - 9) * b**3 / (27 * R3),
         lambda a, b: [a / R3 - b, a + R3 * b, 6 - a - R3 * b],
-        [(0, None)] * 2, [1, 0.5], -1,
+        [(0, None)] * 2,
+        [1, 0.5],
+        -1,
     ),
     35: (
         lambda a, b, c: 9 - 8 * a - 6 * b - 4 * c + 2 * a * (a + b + c) + 2 * b**2 + c**2,
         lambda a, b, c: [3 - a - b - 2 * c],
-        [(0, None)] * 3, [0.5] * 3, 1 / 9,
+        [(0, None)] * 3,
+        [0.5] * 3,
+        1 / 9,
     ),
     36: (
         lambda a, b, c: -a * b * c,
         lambda a, b, c: [72 - a - 2 * b - 2 * c],
-        [(0, 20), (0, 11), (0, 42)], [10] * 3, -3300,
+        [(0, 20), (0, 11), (0, 42)],
+        [10] * 3,
+        -3300,
     ),
     66: (
         lambda a, b, c: 0.2 * c - 0.8 * a,
         lambda a, b, c: [b - exp(a), c - exp(b)],
-        [(0, 100), (0, 100), (0, 10)], [0, 1.05, 2.9], 0.5181632741,
+        [(0, 100), (0, 100), (0, 10)],
+        [0, 1.05, 2.9],
+        0.5181632741,
     ),
-}  # fmt: skip
+}
 
 
 def complex_step(function):
-    return lambda x: np.transpose([np.imag(function(*(x + 1e-30j * e))) for e in np.eye(len(x))]) * 1e30
+    return lambda x: (
+        np.transpose([np.imag(function(*(x + 1e-30j * e))) for e in np.eye(len(x))]) * 1e30
+    )
 
 
 def run(fun, x0, options=(), **arguments):
@@ -88,7 +104,10 @@ def test_hock_schittkowski(number, method, barrier, derivatives):
 def test_multipliers_have_the_sign_of_their_bound(method):
     constraints = [LinearConstraint([[1, 0]], ub=1), NonlinearConstraint(lambda x: x[1], -1, 5)]
     result = run(
-        lambda x: (x[0] - 3) ** 2 + (x[1] + 2) ** 2, [0, 0], {"method": method}, constraints=constraints
+        lambda x: (x[0] - 3) ** 2 + (x[1] + 2) ** 2,
+        [0, 0],
+        {"method": method},
+        constraints=constraints,
     )
     assert result.x == pytest.approx([1, -1], abs=1e-4)
     assert result.multipliers == pytest.approx([4, -2], abs=1e-2)
@@ -176,7 +195,9 @@ def test_random_convex_problems_meet_the_optimality_conditions(seed, method):
 
 def test_a_start_where_the_violation_is_stationary_is_repaired(method):
     ring = NonlinearConstraint(lambda x: x @ x, 1, 4, jac=lambda x: 2 * x)
-    result = run(lambda x: (x[0] - 0.1) ** 2 + x[1] ** 2, [0, 0], {"method": method}, constraints=ring)
+    result = run(
+        lambda x: (x[0] - 0.1) ** 2 + x[1] ** 2, [0, 0], {"method": method}, constraints=ring
+    )
     assert result.fun == pytest.approx(0.81, rel=1e-4)
 
 

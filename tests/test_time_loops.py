@@ -5,7 +5,19 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from support import ALPHA, Membrane, affine, both, flat, largest, least_squares, mass, matches, slsqp, solved
+from support import (
+    ALPHA,
+    Membrane,
+    affine,
+    both,
+    flat,
+    largest,
+    least_squares,
+    mass,
+    matches,
+    slsqp,
+    solved,
+)
 
 from firedrake_ipprox import StateConstraint, minimize
 
@@ -42,7 +54,9 @@ def optimum(n):
     S, _ = affine(trajectory, whole.U)
     size = whole.V.dim()
     with stop_annotating():
-        quadratic = least_squares(S[-size:], -flat(whole.target), mass(whole.V), ALPHA * mass(whole.U))
+        quadratic = least_squares(
+            S[-size:], -flat(whole.target), mass(whole.V), ALPHA * mass(whole.U)
+        )
     return slsqp(*quadratic, lambda u: np.repeat(cap(np.arange(STEPS)), size) - S @ u)[0]
 
 
@@ -82,7 +96,9 @@ def test_a_cap_at_every_step(tape, schedule, method):
 
 
 @both
-@pytest.mark.parametrize("schedule, method", [("none", "auto"), ("revolve", "auto"), ("memory", "newton")])
+@pytest.mark.parametrize(
+    "schedule, method", [("none", "auto"), ("revolve", "auto"), ("memory", "newton")]
+)
 def test_replays_give_the_same_answer(tape, schedule, method):
     rf, constraints = taped(tape, SCHEDULES[schedule](), n=1)
     rf.derivative()
@@ -96,7 +112,13 @@ def test_solve_calls_in_a_loop(tape):
     assert matches(solved(rf, constraints=constraints), optimum(2))
 
 
-@pytest.mark.parametrize("schedule", [schedules.NoneCheckpointSchedule(), schedules.MixedCheckpointSchedule(STEPS, 2, storage=schedules.StorageType.RAM)])
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        schedules.NoneCheckpointSchedule(),
+        schedules.MixedCheckpointSchedule(STEPS, 2, storage=schedules.StorageType.RAM),
+    ],
+)
 def test_other_schedules_are_refused_by_name(tape, schedule):
     rf, constraints = taped(tape, schedule)
     with pytest.raises(NotImplementedError, match=type(schedule).__name__):

@@ -26,7 +26,11 @@ class CentralPath:
         self._sign = np.repeat([1.0, -1.0, -1.0, 1.0], counts)
         self._bound = np.concatenate([term.lower[below], term.upper[above]])
         _, bounds, middle, end = np.cumsum(counts)
-        self._bounds, self._minus, self._plus = slice(bounds), slice(bounds, middle), slice(middle, end)
+        self._bounds, self._minus, self._plus = (
+            slice(bounds),
+            slice(bounds, middle),
+            slice(middle, end),
+        )
         self._l1 = term.l1[kinked]
         self._linear = term.l1 * ((term.lower >= 0) * 1.0 - (term.upper <= 0))
         self._cost = np.concatenate([np.zeros(bounds), 0.5 * self._l1, 0.5 * self._l1])

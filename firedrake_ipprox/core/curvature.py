@@ -32,6 +32,10 @@ class Curvature(ABC):
     def preconditioner(self, diagonal: Array, free: Array) -> Operator:
         """An approximate inverse of ``L'' + diagonal`` on the ``free`` entries."""
 
+    def improve(self, inverse: Operator) -> Operator:
+        """Add what is known of ``L''`` beyond its bulk to an inverse that has only that."""
+        return inverse
+
     def patience(self) -> int | None:
         """After how many actions a step should turn to ``Problem.factorise``."""
         return None
@@ -98,7 +102,10 @@ class LimitedMemoryCurvature(Curvature):
         return self._model(dx) + self.oracle.pullback(stiffness * dc), dc
 
     def preconditioner(self, diagonal: Array, free: Array) -> Operator:
-        base, ranks = self._diagonal_inverse(diagonal, free), self.oracle.geometry.ranks
+        return self.improve(self._diagonal_inverse(diagonal, free))
+
+    def improve(self, base: Operator) -> Operator:
+        ranks = self.oracle.geometry.ranks
         solved = np.reshape([base(row) for row in self._basis], self._basis.shape)
         capacitance = np.linalg.pinv(self._middle - ranks.add(solved @ self._basis.T), 1e-14)
         return lambda dual: base(dual) + capacitance @ ranks.add(solved @ dual) @ solved

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -106,17 +107,24 @@ class Run:
             derivative = oracle.lagrangian(point, self.iterate.density)
         solver = start_solver(oracle, point, derivative, self.method, self.tol, self.options, warm)
         self.iterate = solver.current
-        if self.options.nu_initial is None and oracle.barrier.mass and oracle.penalty.separable:
-            # The start may be optimal as it is, with no multiplier or the one it came with.
-            density = np.zeros_like(point.slack)
-            if warm and warm.density is not None:
-                density, derivative = warm.density, oracle.lagrangian(point, warm.density)
-                solver.relinearise()
-            residual = oracle.geometry.dual_norm(oracle.penalty.separable.residual(point.x, derivative))
-            as_it_is = Iterate(point, density, 0.0, residual, oracle.barrier.pair(density, point.slack))
+        if self.options.nu_initial is None and oracle.barrier.mass:
+            as_it_is = self._as_it_is(solver, point, derivative, warm)
             if as_it_is.meets(solver.accuracy.at(point)):
                 self.iterate = as_it_is
         return solver
+
+    def _as_it_is(
+        self, solver: InnerSolver, point: Point, derivative: Array, warm: WarmStart | None
+    ) -> Iterate:
+        """The start, which may be optimal with no multiplier or with the one it came with."""
+        oracle, density = self.oracle, np.zeros_like(point.slack)
+        if oracle.penalty.separable is None:
+            return self._unrated(point)
+        if warm and warm.density is not None:
+            density, derivative = warm.density, oracle.lagrangian(point, warm.density)
+            solver.relinearise()
+        residual = oracle.geometry.dual_norm(oracle.penalty.separable.residual(point.x, derivative))
+        return Iterate(point, density, 0.0, residual, oracle.barrier.pair(density, point.slack))
 
     def _converged(self, solver: InnerSolver, iterate: Iterate) -> bool:
         accuracy = solver.accuracy
@@ -142,8 +150,11 @@ class Run:
         self._converged(solver, first)
         while self.status == "running":
             if self.inner >= maxiter:
-                self.end("maxiter", f"The limit of {maxiter} iterations was reached. Raise "
-                         "options['maxiter'], or continue with warm_start=result.")  # fmt: skip
+                self.end(
+                    "maxiter",
+                    f"The limit of {maxiter} iterations was reached. Raise "
+                    "options['maxiter'], or continue with warm_start=result.",
+                )
                 return
             try:
                 outer, iterate = next(iterates)
@@ -158,24 +169,29 @@ class Run:
             if self.observe(self) and self.status == "running":
                 self.end("stopped", "The callback stopped the run.")
             elif self.status == "running" and self._unbounded(solver, first.point, iterate.point):
-                self.end("unbounded", "The problem seems to be unbounded: the objective has "
-                         f"reached {iterate.point.objective:.3e} and the control keeps growing. "
-                         "Check the objective's sign, or add bounds or a regularizer.")  # fmt: skip
+                self.end(
+                    "unbounded",
+                    "The problem seems to be unbounded: the objective has "
+                    f"reached {iterate.point.objective:.3e} and the control keeps growing. "
+                    "Check the objective's sign, or add bounds or a regularizer.",
+                )
 
     def _unbounded(self, solver: InnerSolver, first: Point, point: Point) -> bool:
         scales = solver.accuracy.scales
-        fallen = first.objective - point.objective > _UNBOUNDED * max(scales.energy, abs(first.objective))
+        fallen = first.objective - point.objective > _UNBOUNDED * max(
+            scales.energy, abs(first.objective)
+        )
         return fallen and self.oracle.geometry.norm(point.x) > 10 * scales.length
 
     def _stalled(self, solver: InnerSolver, best: Iterate, symptom: str) -> None:
         oracle = self.oracle
         candidates = [best, solver.current]
-        try:
+        with suppress(Stalled):
             candidates.append(solver.certify())
-        except Stalled:
-            pass
         tolerance = self.tolerance
-        self.iterate = best = min(candidates, key=lambda it: (not it.certified, it.excess(tolerance)))
+        self.iterate = best = min(
+            candidates, key=lambda it: (not it.certified, it.excess(tolerance))
+        )
         if self._converged(solver, best):
             return
         cause = (
@@ -187,7 +203,8 @@ class Run:
                 max(tolerance.stationarity, best.stationarity),
                 max(tolerance.complementarity, best.complementarity),
             )
-            self.end("converged", f"The optimality conditions hold to the tolerance that can be had. {cause}.")
+            reached = "The optimality conditions hold to the tolerance that can be had."
+            self.end("converged", f"{reached} {cause}.")
             return
         failures = ""
         if oracle.counts["failed"]:

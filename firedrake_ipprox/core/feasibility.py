@@ -141,5 +141,7 @@ def repair(oracle: Oracle, point: Point, moved: Array) -> Point:
             margin = 0.1 * margin
         if method == "lbfgs":
             # The violation may be stationary here by symmetry alone.
-            point = min([point, *_neighbours(oracle, point)], key=lambda p: ranks.max(-p.slack / scale))
+            point = min(
+                [point, *_neighbours(oracle, point)], key=lambda p: ranks.max(-p.slack / scale)
+            )
     return point

@@ -20,9 +20,6 @@ from .problem import EvaluationError
 from .proximal import Separable
 from .scaling import Accuracy
 
-import os
-TUNE = eval(os.environ.get("TUNE", "{}"))
-
 
 class InteriorNewton(PrimalDual):
     """For a separable R. Iterates lie strictly between the bounds until the last.
@@ -75,11 +72,12 @@ class InteriorNewton(PrimalDual):
             if not oracle.geometry.ranks.any(inside != x):
                 break
             trial = oracle.trial(inside)
-            if trial and trial.feasible and not oracle.barrier.ranks.any(trial.slack < 0.2 * self.point.slack):
+            if trial and self.keeps(trial, 0.2 * self.point.slack):
                 self.point = trial
                 self.relinearise()
                 break
-        path.start(self.point.x, self._product, np.minimum(depth, 0.25 * (self.term.upper - self.term.lower)))
+        depth = np.minimum(depth, 0.25 * (self.term.upper - self.term.lower))
+        path.start(self.point.x, self._product, depth)
 
     @property
     def _product(self) -> float:
@@ -126,7 +124,12 @@ class InteriorNewton(PrimalDual):
         pairs = [self.density, self.point.slack, path.dual, path.slack]
         if step:
             primal, dual = self.primal_step(step, 1.0), self.dual_step(step, 1.0)
-            changes = [dual * step.density, primal * step.ds, dual * step.path_dual, primal * step.path_slack]
+            changes = [
+                dual * step.density,
+                primal * step.ds,
+                dual * step.path_dual,
+                primal * step.path_slack,
+            ]
             pairs = [value + change for value, change in zip(pairs, changes, strict=True)]
         gaps = [path.pair(*pairs[2:])] if path.mass else []
         if self._mass and not held:
@@ -145,19 +148,22 @@ class InteriorNewton(PrimalDual):
             return
         residual = self.residual()
         self._products = 0.0
-        self._tolerance = max(TUNE.get("pt", 0.1) * gap / length, 0.1 * self.accuracy.at(self.point).stationarity)
+        self._tolerance = max(0.1 * gap / length, 0.1 * self.accuracy.at(self.point).stationarity)
         aim = self.oracle.barrier.density(self.point.slack, nu)
-        self._prediction = self.convexified(lambda: self.direction(aim))
+        self._prediction = self.convex_direction(aim)
         ratio = max(self._gap(nu > 0, self._prediction) / gap, 0.0)
-        lag = TUNE.get("lagq", 0.1) if self.curvature.learns else TUNE.get("lag", 0.001)
-        level = max(ratio ** TUNE.get("power", 3) * gap, TUNE.get("smin", 1e-3) * gap, lag * residual * length)
+        lag = 0.1 if self.curvature.learns else 1e-3
+        level = max(ratio**3 * gap, 1e-3 * gap, lag * residual * length)
         self._level = min(level, gap)
 
     def choose_nu(self) -> float | None:
         if not (self._adaptive and self._mass):
             return None
         least = 0.5 * self.accuracy.at(self.point).complementarity
-        held = self.current.nu * self._mass <= 1.5 * least and self.current.complementarity <= 2 * least
+        held = (
+            self.current.nu * self._mass <= 1.5 * least
+            and self.current.complementarity <= 2 * least
+        )
         self._predict(self.current.nu if held else 0.0)
         return self.current.nu if held else max(self._level, least) / self._mass
 
@@ -192,23 +198,21 @@ class InteriorNewton(PrimalDual):
         goal, residual = self.accuracy.at(self.point), self.residual()
         level = max(self._level, nu * self._mass if self._adaptive else 0.0)
         wanted = self._level / self.accuracy.length(self.point) if level else 0.01 * residual
-        self._tolerance = max(TUNE.get("ct", 0.3) * wanted, 0.3 * goal.stationarity)
+        self._tolerance = max(0.3 * wanted, 0.3 * goal.stationarity)
         direction = None
         if self._prediction:
             predicted = self._prediction
-            trust = self.primal_step(predicted, 1.0) * self.dual_step(predicted, 1.0)
-            trust = trust ** TUNE.get("trust", 0.5)
+            # Mehrotra's second-order term counts as far as the predictor could be followed.
+            trust = math.sqrt(self.primal_step(predicted, 1.0) * self.dual_step(predicted, 1.0))
             aim = central - trust * predicted.ds * predicted.density / slack
             self._products = self._product - trust * predicted.path_slack * predicted.path_dual
-            direction = self.convexified(lambda: self.direction(aim))
+            direction = self.convex_direction(aim)
             direction, aim = self._centre(direction, aim, nu)
         if direction is None or self.slope(direction, nu) > 0:
             aim, self._products = central, self._product
-            direction = self.convexified(lambda: self.direction(aim))
+            direction = self.convex_direction(aim)
         trial, move, direction, length = self.search(direction, aim, nu)
         dual = self.dual_step(direction)
-        if TUNE.get("log"):
-            print(f"      level {self._level:.1e} res {residual:.1e} primal {length:.3f} dual {dual:.3f} cg {self._system._cg.iterations} kkt {self._system.factorised} shift {self.shift:.1e}")
         self.accept(trial, self.density + dual * direction.density, nu, length)
         path.slack, path.dual = path.slack + move.path_slack, path.dual + dual * direction.path_dual
         assert self._system is not None
@@ -222,18 +226,23 @@ class InteriorNewton(PrimalDual):
         path, slack = self.path, self.point.slack
         central = self.oracle.barrier.density(slack, nu) * slack
         assert self._system is not None
-        for _ in range(TUNE.get("gk", 3) if self._system.factorised else TUNE.get("gc", 1)):
+        for _ in range(3 if self._system.factorised else 1):
             primal, dual = self.primal_step(direction), self.dual_step(direction)
             if min(primal, dual) > 0.8:
                 break
             far, wide = min(1.0, 1.5 * primal + 0.3), min(1.0, 1.5 * dual + 0.3)
             state = (slack + far * direction.ds) * (self.density + wide * direction.density)
-            own = (path.slack + far * direction.path_slack) * (path.dual + wide * direction.path_dual)
+            own = (path.slack + far * direction.path_slack) * (
+                path.dual + wide * direction.path_dual
+            )
             kept = self._products
             self._products = kept + _mend(own, self._product)
             new_aim = aim + _mend(state, central) / slack
-            new = self.convexified(lambda aim=new_aim: self.direction(aim))  # type: ignore[misc]
-            if self.primal_step(new) + self.dual_step(new) < 1.02 * (primal + dual) or self.slope(new, nu) > 0:
+            new = self.convex_direction(new_aim)
+            if (
+                self.primal_step(new) + self.dual_step(new) < 1.02 * (primal + dual)
+                or self.slope(new, nu) > 0
+            ):
                 self._products = kept
                 break
             direction, aim = new, new_aim
@@ -241,16 +250,19 @@ class InteriorNewton(PrimalDual):
 
     def _wake(self) -> None:
         """Free the entries that were held for having no effect, once they have one."""
-        ranks, free = self.path.ranks, self.path.free
-        pull = np.abs(self.term.residual(self.point.x, self.gradient))
-        if self.oracle.geometry.dual_norm(pull * ~free) > 0.1 * self.accuracy.at(self.point).stationarity:
-            self._level = max(self._level, ranks.sum(pull * ~free) and self.oracle.geometry.dual_norm(pull * ~free) * self.accuracy.length(self.point))
-            self._enter(free | (pull > 0))
+        pull = ~self.path.free * self.term.residual(self.point.x, self.gradient)
+        size = self.oracle.geometry.dual_norm(pull)
+        if size > 0.1 * self.accuracy.at(self.point).stationarity:
+            self._level = max(self._level, size * self.accuracy.length(self.point))
+            self._enter(self.path.free | (pull != 0))
 
     def _snapped(self) -> Array:
-        geometry = self.oracle.geometry
+        """The control with its active entries exactly on their bounds or kinks."""
+        ranks, metric = self.path.ranks, self.oracle.geometry.weights
         curvature = math.sqrt(self.curvature.bulk * self.accuracy.scales.curvature)
-        return self.path.snap(self.point.x, curvature * geometry.ranks.sum(geometry.weights) / self.term.nodes.integral(np.ones_like(geometry.weights)))
+        # Curvatures refer to the metric, and the path's duals to the nodal weights.
+        ratio = ranks.sum(metric) / ranks.sum(self.term.nodes.weights)
+        return self.path.snap(self.point.x, ratio * curvature)
 
     def _estimate(self, nu: float, length: float) -> Iterate:
         """The iterate, with the stationarity that snapping it should give."""

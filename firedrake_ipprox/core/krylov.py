@@ -73,7 +73,9 @@ class ConjugateGradients:
         k = self._stored
         before = self.ranks.dot(direction, direction)
         for _ in range(2):
-            direction = direction - self.ranks.add(self._images[:k] @ direction) @ self._directions[:k]
+            direction = (
+                direction - self.ranks.add(self._images[:k] @ direction) @ self._directions[:k]
+            )
         if not self.ranks.dot(direction, direction) > 1e-20 * before:
             return False
         image, extra = self.action(direction)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,10 +41,10 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
     probe = geometry.primal(derivative) if geometry.ranks.any(derivative) else np.ones_like(point.x)
     idle = np.zeros(oracle.barrier.size)
 
-    def failure(attempt: object) -> str:
+    def failure(attempt: Callable[[], object]) -> str:
         reason = ""
         try:
-            attempt()  # type: ignore[operator]
+            attempt()
         except Exception as error:  # a block without the derivative may raise anything
             reason = f"{type(error).__name__}: {error}"
         return (reason or "it failed on another rank") if ranks.any(bool(reason)) else ""
@@ -53,7 +54,9 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
         return ""
     actions = []
     reason = failure(lambda: actions.append(oracle.problem.hessian(probe, idle)[0]))
-    if not reason and not failure(lambda: actions.append(oracle.difference_hessian(probe, idle)[0])):
+    if not reason and not failure(
+        lambda: actions.append(oracle.difference_hessian(probe, idle)[0])
+    ):
         exact, differenced = actions
         error = geometry.dual_norm(exact - differenced)
         noise = 1e-2 * geometry.dual_norm(derivative) * geometry.norm(probe) / oracle.length
@@ -120,8 +123,12 @@ def start_solver(
     nu = options.nu_initial or nu_for(oracle, slack, gap)
     density = barrier.density(point.slack if method == "proxgrad" else slack, nu)
     if known is not None:
-        density = np.maximum(known, barrier.density(_comfortable(oracle, point, derivative, scales), nu))
-    gradient = oracle.lagrangian(point, density) if barrier.mass or not oracle.has_hessian else derivative
+        density = np.maximum(
+            known, barrier.density(_comfortable(oracle, point, derivative, scales), nu)
+        )
+    gradient = (
+        oracle.lagrangian(point, density) if barrier.mass or not oracle.has_hessian else derivative
+    )
     residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
     exact = penalty.separable is not None or not residual
     start = Iterate(point, density, nu, residual, barrier.pair(density, point.slack), exact)

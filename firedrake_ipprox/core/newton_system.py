@@ -46,7 +46,9 @@ class NewtonSystem:
     @property
     def laborious(self) -> bool:
         """Whether the next step had better factorise from the start."""
-        return self.factorised or (self._patience is not None and self._cg.iterations > 0.75 * self._patience)
+        return self.factorised or (
+            self._patience is not None and self._cg.iterations > 0.75 * self._patience
+        )
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         """``dx`` and ``c' dx``, to a residual of ``tolerance`` in the dual norm."""
@@ -68,4 +70,6 @@ class NewtonSystem:
             if inverse:
                 oracle.counts["factorisations"] += 1
                 self._precondition, self.factorised = inverse, True
-        return self._cg.solve(rhs, self._precondition, small, 30 if self.factorised else _MAX_ITERATIONS)
+        return self._cg.solve(
+            rhs, self._precondition, small, 30 if self.factorised else _MAX_ITERATIONS
+        )

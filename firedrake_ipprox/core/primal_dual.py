@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -18,8 +17,6 @@ from .options import Options
 from .oracle import Oracle, Point
 from .problem import EvaluationError
 from .scaling import Accuracy
-
-T = TypeVar("T")
 
 TO_BOUNDARY = 0.995
 _ARMIJO = 1e-4
@@ -128,19 +125,21 @@ class PrimalDual(InnerSolver):
 
     def derivative_for(self, aim: Array) -> Array:
         """The Lagrangian's derivative with the density ``aim``."""
-        return self.gradient + self.oracle.pullback(self.oracle.barrier.multiplier(aim - self.density))
+        return self.gradient + self.oracle.pullback(
+            self.oracle.barrier.multiplier(aim - self.density)
+        )
 
     def state_changes(self, aim: Array, dc: Array) -> tuple[Array, Array]:
         """The changes of slack and density that go with ``dc``."""
         ds = self.oracle.barrier.slack_change(dc)
         return ds, aim - self.density - self.sensitivity * ds
 
-    def convexified(self, attempt: Callable[[], T]) -> T:
-        """Repeat ``attempt`` with a larger shift while it meets negative curvature."""
+    def convex_direction(self, aim: Array) -> Direction:
+        """``direction``, with a larger shift for as long as it meets negative curvature."""
         scales = self.accuracy.scales
         for _ in range(40):
             try:
-                return attempt()
+                return self.direction(aim)
             except NegativeCurvature as found:
                 deficit = -found.value / self.oracle.geometry.norm(found.direction) ** 2
                 least = 1e-3 * min(self.curvature.bulk, scales.curvature)
@@ -168,6 +167,10 @@ class PrimalDual(InnerSolver):
         barrier = nu * self.oracle.barrier.value(slack)
         return [point.values.f, self.regularizer_merit(point, move), barrier]
 
+    def keeps(self, trial: Point, slack: Array) -> bool:
+        """Whether ``trial`` is strictly feasible, with at least ``slack`` to spare."""
+        return trial.feasible and not self.oracle.barrier.ranks.any(trial.slack < slack)
+
     def destination(self, move: Direction) -> Array:
         return self.oracle.penalty.project(self.point.x + move.dx)
 
@@ -187,13 +190,13 @@ class PrimalDual(InnerSolver):
         terms = self._merit(here, direction.scaled(0.0), nu, here.slack)
         slope = min(self.slope(straight, nu), 0.0)
         fraction, corrections, error = 1.0, 0, np.inf
-        stubborn, last_rise = 0, np.inf
+        stubborn, last_rise, offset = 0, np.inf, np.zeros_like(here.slack)
         for _ in range(60):
             move = straight.blend(fraction - fraction**2, bent, fraction**2)
             trial = oracle.trial(self.destination(move))
             predicted = here.slack + move.ds
             rise = np.inf
-            if trial and trial.feasible and not oracle.barrier.ranks.any(trial.slack < 0.1 * predicted):
+            if trial and self.keeps(trial, 0.1 * predicted):
                 rise = sum(self._merit(trial, move, nu, trial.slack)) - sum(terms)
             allowance = self.round_off(*terms)
             if trial and rise <= _ARMIJO * fraction * slope + allowance:
@@ -204,7 +207,7 @@ class PrimalDual(InnerSolver):
                 previous, error = error, oracle.barrier.ranks.max(-miss / predicted, 0.0)
                 if 0.05 < error < 0.5 * previous:
                     corrections += 1
-                    offset = miss if corrections == 1 else offset + miss  # noqa: F821
+                    offset = offset + miss
                     corrected = self._corrected(aim, offset / first)
                     if self.primal_step(corrected) >= 0.5 * first:
                         direction = corrected
@@ -223,8 +226,8 @@ class PrimalDual(InnerSolver):
 
     def _corrected(self, aim: Array, offset: Array) -> Direction:
         """The direction whose slack change includes ``offset``."""
-        plain = self.convexified(lambda: self.direction(aim - self.sensitivity * offset))
-        return Direction(plain.dx, plain.ds + offset, plain.density, plain.path_slack, plain.path_dual)
+        plain = self.convex_direction(aim - self.sensitivity * offset)
+        return replace(plain, ds=plain.ds + offset)
 
     def _note_null_step(self, null: bool) -> None:
         self._null_steps += null

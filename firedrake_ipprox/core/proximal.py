@@ -46,8 +46,11 @@ class Nodes:
         """The weighted Euclidean norm over all ranks."""
         return math.sqrt(self.integral(u * u))
 
-    def sample(self, coefficient: Any, name: str) -> Array:
-        """The value of a weight or bound, called ``name`` in errors, at every entry."""
+    def sample(self, coefficient: Any, name: str, upper: bool = False) -> Array:
+        """The value of a weight or bound, called ``name`` in errors, at every entry.
+
+        Where it has two values, an ``upper`` bound takes the smaller one.
+        """
         values = np.asarray(coefficient, dtype=float).ravel()
         if self.ranks.any(values.size not in (1, len(self.weights))):
             raise ValueError(
@@ -131,8 +134,9 @@ class Groups(Proximal):
     def prox(self, v: Array, step: float) -> Array:
         if self._homogeneous:
             u = self.base.prox(v, step)
-            norms, threshold = self._norms(u), step * self.weight / (1.0 + step * self.base.quadratic[:: self.size])
-            return u * np.repeat(_soft(norms, threshold) / np.where(norms > 0, norms, 1.0), self.size)
+            norms, quadratic = self._norms(u), self.base.quadratic[:: self.size]
+            shrunk = _soft(norms, step * self.weight / (1.0 + step * quadratic))
+            return u * np.repeat(shrunk / np.where(norms > 0, norms, 1.0), self.size)
 
         # The norm acts on its group as an extra quadratic term, which scales v and
         # the step by a factor in [0, 1] with (1 - factor) |u| = factor * step * weight.

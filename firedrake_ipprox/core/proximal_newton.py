@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .curvature import Curvature
-from .geometry import Array, Operator
+from .geometry import EPSILON, Array, Operator
 from .inner import Iterate
 from .krylov import ConjugateGradients
 from .options import Options
@@ -39,6 +39,7 @@ class ProximalNewton(PrimalDual):
         self._subgradient = np.zeros_like(gradient)
         self._target = start.point.x
         self._tolerance = 0.0
+        self._turn = 1
 
     def direction(self, aim: Array) -> Direction:
         oracle, x = self.oracle, self.point.x
@@ -49,7 +50,10 @@ class ProximalNewton(PrimalDual):
             return image + self.shift * oracle.geometry.dual(dx), dc
 
         model = _Model(self.curvature, action, self.shift, x, self.derivative_for(aim))
-        self._target, self._subgradient, dc = model.minimise(self._subgradient, self._tolerance)
+        self._target, self._subgradient, dc = model.minimise(
+            self._subgradient, self._tolerance, self._turn
+        )
+        self._turn = max(model.turn - 1, 1)
         return Direction(self._target - x, *self.state_changes(aim, dc))
 
     def destination(self, move: Direction) -> Array:
@@ -67,10 +71,10 @@ class ProximalNewton(PrimalDual):
         oracle = self.oracle
         aim = oracle.barrier.density(self.point.slack, nu)
         goal = self.accuracy.at(self.point).stationarity
-        self._tolerance = max(0.03 * min(self.current.stationarity, 10 * epsilon), 0.2 * goal)
-        if not oracle.barrier.mass:
-            self._tolerance = max(0.03 * self.current.stationarity, 0.2 * goal)
-        direction = self.convexified(lambda: self.direction(aim))
+        # The model of a quasi-Newton step is too rough to deserve an accurate minimiser.
+        share = 0.2 if self.curvature.learns and oracle.barrier.mass else 0.03
+        self._tolerance = max(share * self.current.stationarity, 0.2 * goal)
+        direction = self.convex_direction(aim)
         trial, _, direction, length = self.search(direction, aim, nu)
         self.accept(trial, self.density + self.dual_step(direction) * direction.density, nu, length)
         certified = True
@@ -90,19 +94,29 @@ class _Model:
     that, from any start and however stiff the barrier makes the quadratic.
     """
 
-    def __init__(self, curvature: Curvature, action: Action, shift: float, x: Array, derivative: Array):
+    def __init__(
+        self, curvature: Curvature, action: Action, shift: float, x: Array, derivative: Array
+    ):
         self.curvature, self.action, self.shift = curvature, action, shift
         self.x, self.derivative = x, derivative
         self.geometry, self.penalty = curvature.oracle.geometry, curvature.oracle.penalty
         self.bulk = curvature.bulk + shift
 
-    def minimise(self, subgradient: Array, tolerance: float) -> tuple[Array, Array, Array]:
-        """The minimiser, a primal subgradient of R there, and ``c' d``."""
+    def minimise(
+        self, subgradient: Array, tolerance: float, turn: int
+    ) -> tuple[Array, Array, Array]:
+        """The minimiser, a primal subgradient of R there, and ``c' d``.
+
+        The envelope's step is ``0.1**turn`` over the curvature, and ``turn`` rises.
+        """
         geometry, x = self.geometry, self.x
         d, image = np.zeros_like(x), np.zeros_like(x)
         start = self.penalty.value(x)
-        for turn in range(12):
-            step = max(0.1 ** (turn + 1), 1e-9 if self.penalty.separable else 1e-6) / self.bulk
+        tolerance = max(tolerance, 1e-14 * geometry.dual_norm(self.derivative))
+        last, error = 9 if self.penalty.separable else 6, np.inf
+        for count in range(12):
+            self.turn = min(turn + count, last)
+            step = 0.1**self.turn / self.bulk
             anchor = x + step * subgradient
             for _ in range(25):
                 target, subgradient = self._envelope(anchor + d, step)
@@ -116,13 +130,20 @@ class _Model:
                 if not length:
                     break
                 d, image = d + length * move, image + length * moved
+                if length * geometry.norm(move) <= 4 * EPSILON * geometry.norm(x + d):
+                    break
             target, subgradient = self._envelope(anchor + d, step)
             whole, dc = self.action(target - x)
             residual = self.derivative + whole + geometry.dual(subgradient)
-            decrease = start - self.penalty.value(target) - geometry.ranks.dot(self.derivative, target - x)
-            if geometry.dual_norm(residual) <= tolerance and decrease >= -1e-14 * abs(start):
+            decrease = (
+                start - self.penalty.value(target) - geometry.ranks.dot(self.derivative, target - x)
+            )
+            previous, error = error, geometry.dual_norm(residual)
+            if error <= tolerance and decrease >= -1e-14 * abs(start):
                 break
-            tolerance *= 1.0 if geometry.dual_norm(residual) > tolerance else 0.1
+            if self.turn == last and error > 0.9 * previous:
+                break
+            tolerance *= 1.0 if error > tolerance else 0.1
         return target, subgradient, dc
 
     def _envelope(self, z: Array, step: float) -> tuple[Array, Array]:
@@ -148,11 +169,15 @@ class _Model:
         if slope is None:
             near = self._prox_derivative(z, target, step)
             # With the step 1/bulk, the prox's derivative inverts bulk plus R's curvature.
-            far = self._prox_derivative(target + (z - target) / (step * self.bulk), target, 1 / self.bulk)
+            far = self._prox_derivative(
+                target + (z - target) / (step * self.bulk), target, 1 / self.bulk
+            )
 
-            def precondition(dual: Array) -> Array:
+            def roughly(dual: Array) -> Array:
                 primal = geometry.primal(dual)
                 return far(primal) / self.bulk + step * primal
+
+            precondition = self.curvature.improve(roughly)
         else:
             diagonal = geometry.weights * (self.shift + (1.0 - slope) / step)
             precondition = self.curvature.preconditioner(diagonal, np.ones(len(z), bool))
@@ -166,7 +191,9 @@ class _Model:
 
         tolerance = max(tolerance, 0.01 * geometry.dual_norm(residual))
         solver = ConjugateGradients(geometry.ranks, action, len(z), len(z))
-        return solver.solve(-residual, precondition, lambda r: geometry.dual_norm(r) <= tolerance, 300)
+        return solver.solve(
+            -residual, precondition, lambda r: geometry.dual_norm(r) <= tolerance, 300
+        )
 
     def _length(self, z: Array, step: float, derivative: Array, move: Array, moved: Array) -> float:
         """The step along ``move``, at most 1, that minimises the augmented Lagrangian."""
@@ -174,9 +201,13 @@ class _Model:
 
         def slope(length: float) -> float:
             subgradient = self._envelope(z + length * move, step)[1]
-            return geometry.ranks.dot(move, derivative + length * moved + geometry.dual(subgradient))
+            return geometry.ranks.dot(
+                move, derivative + length * moved + geometry.dual(subgradient)
+            )
 
         first = slope(0.0)
         if not first < 0:
             return 0.0
-        return 1.0 if slope(1.0) <= -0.01 * first else brentq(slope, 0.0, 1.0, rtol=1e-3, xtol=1e-14)
+        return (
+            1.0 if slope(1.0) <= -0.01 * first else brentq(slope, 0.0, 1.0, rtol=1e-3, xtol=1e-14)
+        )

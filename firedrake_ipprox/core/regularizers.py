@@ -215,7 +215,7 @@ def _separable(terms: list[Regularizer], nodes: Nodes) -> proximal.Separable:
     for term in terms:
         if isinstance(term, Box):
             lower = np.maximum(lower, nodes.sample(term.lower, "the control's lower bound"))
-            upper = np.minimum(upper, nodes.sample(term.upper, "the control's upper bound"))
+            upper = np.minimum(upper, nodes.sample(term.upper, "the control's upper bound", True))
         elif isinstance(term, L1Norm):
             l1 += term.sample(nodes)
         elif isinstance(term, SquaredL2Norm):

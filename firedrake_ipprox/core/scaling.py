@@ -63,8 +63,8 @@ class Scales:
         # Differences cannot tell a very small curvature from none.
         curved = curvature * rough > (0.0 if oracle.has_hessian else 1e-3 * slope)
         travel = min(slope / curvature, 1e3 * rough) if curved else rough
-        if box := oracle.penalty.separable:
-            travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, 1e100))) if not geometry.gram else travel
+        if (box := oracle.penalty.separable) and not geometry.gram:
+            travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, 1e100)))
         length, energy = max(size, travel), curvature_along(oracle, x) * size**2
         if length < 1e-10 * rough:
             length, energy = rough, curvature * rough**2
@@ -109,7 +109,8 @@ class Accuracy:
     ) -> None:
         self.oracle, self.scales, self.tol = oracle, scales, tol
         self._first = start.objective
-        self._relative = _RELATIVE["lbfgs" if method == "proxgrad" and not oracle.barrier.mass else method]
+        easy = method == "proxgrad" and not oracle.barrier.mass
+        self._relative = _RELATIVE["lbfgs" if easy else method]
         self._floor = _ZERO * scales.energy
 
     def _variation(self, point: Point) -> float:

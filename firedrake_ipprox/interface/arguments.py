@@ -46,13 +46,18 @@ def bounds_by_control(bounds: Any, count: int) -> list[Pair]:
                 return [(entries[0], entries[1])]
         paired = len(rows) == count and all(_is_list(row) and len(row) == 2 for row in rows)
         pairs = [(row[0], row[1]) for row in rows] if paired else None
-        if sides and pairs and isinstance(bounds, list) and all(isinstance(row, tuple) for row in rows):
+        if (
+            sides
+            and pairs
+            and isinstance(bounds, list)
+            and all(isinstance(row, tuple) for row in rows)
+        ):
             if not _is_ordered(sides) or any(entry is None for entry in entries):
                 return pairs
             if _is_ordered(pairs) and sides[0][1] is not pairs[0][1]:
                 warnings.warn(
-                    "bounds for two controls are read as [lowers, uppers], like pyadjoint.minimize. "
-                    "For one pair per control, write bounds=[Box(lower, upper), Box(lower, upper)].",
+                    "bounds for two controls are read as [lowers, uppers], as pyadjoint.minimize "
+                    "reads them. For one pair per control, write bounds=[Box(lower, upper), ...].",
                     stacklevel=4,
                 )
         if sides or pairs:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
 from ..core.barrier import check_interior, equality_error
 from ..core.geometry import EPSILON, Array, Ranks
@@ -30,19 +31,29 @@ class ArrayConstraint:
         if isinstance(constraint, LinearConstraint):
             matrix = constraint.A
             zero = scipy.sparse.csr_array((matrix.shape[1],) * 2)
-            return cls(lambda x: matrix @ x, constraint.lb, constraint.ub, lambda x: matrix, lambda x, v: zero)
+            return cls(
+                lambda x: matrix @ x,
+                constraint.lb,
+                constraint.ub,
+                lambda x: matrix,
+                lambda x, v: zero,
+            )
         if isinstance(constraint, NonlinearConstraint):
-            return cls(constraint.fun, constraint.lb, constraint.ub, constraint.jac, constraint.hess)
+            return cls(
+                constraint.fun, constraint.lb, constraint.ub, constraint.jac, constraint.hess
+            )
         kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
         if kind == "eq":
             raise equality_error(name)
         if kind != "ineq" or "fun" not in constraint:
             raise TypeError(
-                f"Cannot use {name}: give a LinearConstraint, a NonlinearConstraint, or a dictionary "
-                "with 'type': 'ineq' and 'fun'."
+                f"Cannot use {name}: give a LinearConstraint, a NonlinearConstraint, or a "
+                "dictionary with 'type': 'ineq' and 'fun'."
             )
         args, jac = constraint.get("args", ()), constraint.get("jac")
-        return cls(lambda x: constraint["fun"](x, *args), 0.0, np.inf, jac and (lambda x: jac(x, *args)))
+        return cls(
+            lambda x: constraint["fun"](x, *args), 0.0, np.inf, jac and (lambda x: jac(x, *args))
+        )
 
     def values(self, x: Array) -> Array:
         return np.asarray(self.fun(x.copy()), dtype=float).ravel()
@@ -90,7 +101,9 @@ class ArrayProblem(Problem):
         try:
             with np.errstate(all="ignore"):
                 f = float(np.asarray(self._fun(x.copy())).item())
-                return Values(x, f, np.concatenate([np.empty(0), *(c.values(x) for c in self._constraints)]))
+                return Values(
+                    x, f, np.concatenate([np.empty(0), *(c.values(x) for c in self._constraints)])
+                )
         except ArithmeticError as error:
             raise EvaluationError(str(error)) from error
 
@@ -98,7 +111,9 @@ class ArrayProblem(Problem):
         if not callable(constraint.jac):
             return _differences(constraint.values, x)
         matrix = constraint.jac(x.copy())
-        return matrix if hasattr(matrix, "T") and np.ndim(matrix) != 1 and not isinstance(matrix, np.ndarray) else np.reshape(np.asarray(matrix, float), (-1, len(x)))
+        if scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
+            return matrix
+        return np.reshape(np.asarray(matrix, float), (-1, len(x)))
 
     def _pieces(self, multiplier: Array) -> list[Array]:
         return np.split(multiplier, self._splits)[: len(self._constraints)]
@@ -137,6 +152,12 @@ class ArrayProblem(Problem):
         if self._curvatures is None:
             own = self._hessian(self._x.copy())
             self._curvatures = [lambda dx: self._weight * np.ravel(own(dx))]
-            self._curvatures += map(self._constraint_curvature, range(len(self._constraints)), self._pieces(self._multiplier))
+            self._curvatures += map(
+                self._constraint_curvature,
+                range(len(self._constraints)),
+                self._pieces(self._multiplier),
+            )
         dc = self.tangent(dx)
-        return sum((curvature(dx) for curvature in self._curvatures), self.pullback(stiffness * dc)), dc
+        return sum(
+            (curvature(dx) for curvature in self._curvatures), self.pullback(stiffness * dc)
+        ), dc

@@ -19,7 +19,7 @@ from ..tape.model import Model, unwrap
 
 
 class BarrierReducedFunctional(AbstractReducedFunctional):
-    r""":math:`F(u) + \nu \sum_i \omega_i \phi(H_i(u))`, and :math:`+\infty` unless :math:`H(u) < 0`.
+    r""":math:`F(u) + \nu \sum_i \omega_i \phi(H_i(u))`, or infinity unless :math:`H(u) < 0`.
 
     The sum runs over the nodes of all ``constraints``, with their quadrature weights
     :math:`\omega_i`. One replay, or one reverse sweep, serves :math:`F` and every
@@ -36,10 +36,12 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         self._model = model = Model(rf, constraints)
         penalty = model.penalty([[] for _ in self._controls], "ipprox_", nodal=True)
         self._problem = model.on_tape(warm=False)
-        self._oracle = Oracle(self._problem, penalty.geometry, penalty, model.barrier(self._problem, self._kernel))
+        self._oracle = Oracle(
+            self._problem, penalty.geometry, penalty, model.barrier(self._problem, self._kernel)
+        )
         self._point: Point | None = None
         self._pinned: Any = None
-        self._differentiated: Any = None
+        self._differentiated: tuple[Point | None, float, Array] = (None, 0.0, np.empty(0))
 
     @property
     def controls(self) -> Any:
@@ -74,12 +76,14 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         return AdjFloat(evaluated.f + self.nu * oracle.barrier.value(self._point.slack))
 
     def _without_immovable(self, point: Point) -> Point:
-        """Pin what touches its bound whatever the control; that is probed once for these bounds."""
+        """Pin what touches its bound whatever the control. New bounds are probed once."""
         oracle, whole = self._oracle, self._oracle.barrier
         touching = np.abs(point.slack) <= 1e-13 * whole.largest(np.abs(point.slack))
         if not whole.ranks.any(touching):
             return point
-        if self._pinned is None or whole.ranks.any(not np.array_equal(self._pinned[0], whole.bound)):
+        if self._pinned is None or whole.ranks.any(
+            not np.array_equal(self._pinned[0], whole.bound)
+        ):
             pin_immovable(oracle, point)
             self._pinned = (whole.bound, oracle.barrier)
             point = oracle.point(self._problem.evaluate(point.x))
@@ -100,13 +104,15 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         return self._point
 
     def _gradient(self, point: Point) -> Array:
-        gradient = self._oracle.lagrangian(point, self._oracle.barrier.density(point.slack, self.nu))
+        gradient = self._oracle.lagrangian(
+            point, self._oracle.barrier.density(point.slack, self.nu)
+        )
         self._differentiated = (point, self.nu, gradient)
         return gradient
 
     def _known_gradient(self, point: Point) -> Array:
-        known = self._differentiated
-        return known[2] if known and known[0] is point and known[1] == self.nu else self._gradient(point)  # type: ignore[no-any-return]
+        at, nu, gradient = self._differentiated
+        return gradient if at is point and nu == self.nu else self._gradient(point)
 
     def _returned(self, dual: Array, apply_riesz: bool) -> Any:
         values = self._model.controls.dual(dual)

@@ -55,22 +55,31 @@ class Checkpoint:
             raise NotImplementedError(
                 "checkpoint= does not support an ensemble. Save the control in a callback instead."
             )
-        if not self.ranks.comm.bcast(self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)):
+        if not self.ranks.comm.bcast(
+            self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)
+        ):
             raise CheckpointError(
                 f"Cannot write the checkpoint {self.path}: its folder is missing or read-only."
             )
         #: Every control's parts, by their names in the file.
         self._parts: dict[str, Variable] = {}
         for i, variable in enumerate(model.controls.variables):
-            spaces = [None] if variable.space is None else [part.collapse() for part in variable.space]
-            self._parts.update({f"control_{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)})
+            spaces = (
+                [None] if variable.space is None else [part.collapse() for part in variable.space]
+            )
+            self._parts.update(
+                {f"control_{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)}
+            )
 
     def _layout(self) -> dict[str, Any]:
         """What must be equal for a file to be about this problem."""
 
         def describe(variable: Variable) -> Any:
             parts = [] if variable.space is None else variable.space
-            return [[p.ufl_element().family(), p.ufl_element().embedded_superdegree, int(p.dim())] for p in parts]
+            return [
+                [p.ufl_element().family(), p.ufl_element().embedded_superdegree, int(p.dim())]
+                for p in parts
+            ]
 
         return {
             "controls": [describe(variable) for variable in self.model.controls.variables],
@@ -96,7 +105,8 @@ class Checkpoint:
         """Replace the file, in one step, if this iterate is due."""
         every = run.options.checkpoint_every or (25 if run.method == "proxgrad" else 1)
         new_subproblem = len(run.history) < 2 or run.history[-2].outer != run.outer
-        if run.inner % every and run.status == "running" and not (new_subproblem and run.options.checkpoint_every is None):
+        milestone = new_subproblem and run.options.checkpoint_every is None
+        if run.inner % every and run.status == "running" and not milestone:
             return
         assert run.iterate is not None
         point, parts = run.iterate.point, self._parts
@@ -109,14 +119,18 @@ class Checkpoint:
         }
         draft = self.path.with_name(self.path.name + ".partial")
         with fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file:
-            for (name, part), values in zip(parts.items(), split(list(parts.values()), point.x), strict=True):
+            for (name, part), values in zip(
+                parts.items(), split(list(parts.values()), point.x), strict=True
+            ):
                 if part.scalar:
                     description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
                 else:
                     file.save_function(write(fd.Function(part.space, name=name), values))
                     description["meshes"][name] = part.space.mesh().name
         self.ranks.comm.barrier()
-        together(self.ranks, lambda: self.ranks.rank == 0 and self._publish(draft, description, run))
+        together(
+            self.ranks, lambda: self.ranks.rank == 0 and self._publish(draft, description, run)
+        )
 
     def _publish(self, draft: Path, description: dict[str, Any], run: Run) -> None:
         with h5py.File(draft, "r+") as file:
@@ -138,7 +152,7 @@ class Checkpoint:
                     return "it is not a firedrake_ipprox checkpoint"
                 group = file[_GROUP]
                 if (version := int(group.attrs["format_version"])) != FORMAT_VERSION:
-                    return f"it has format version {version}, and this release reads version {FORMAT_VERSION}"
+                    return f"it has format version {version}; this release reads {FORMAT_VERSION}"
                 return json.loads(group["description"][...].tobytes()), group["history"][...]
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             return f"it is truncated, damaged or not a checkpoint ({error})"
@@ -152,8 +166,8 @@ class Checkpoint:
             raise self._refuse(header)
         description, rows = header
         for key, expected in self._layout().items():
-            if description["layout"][key] != expected:
-                raise self._refuse(f"its {key} do not match: it has {description['layout'][key]}, not {expected}")
+            if (found := description["layout"][key]) != expected:
+                raise self._refuse(f"its {key} do not match: it has {found}, not {expected}")
         pieces, meshes = [], {}
         with fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file:
             for name, part in self._parts.items():
@@ -163,21 +177,32 @@ class Checkpoint:
                 mesh = description["meshes"][name]
                 if mesh not in meshes:
                     meshes[mesh] = file.load_mesh(mesh)
-                pieces.append(transfer(file.load_function(meshes[mesh], name), part, np.full(part.size, np.nan)))
+                pieces.append(
+                    transfer(
+                        file.load_function(meshes[mesh], name), part, np.full(part.size, np.nan)
+                    )
+                )
         x = np.concatenate(pieces)
         if self.ranks.any(~np.isfinite(x)):
             raise self._refuse("its mesh does not match")
         kinds = (int, int, float, float, float, float, float, int)
-        history = [Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows]
+        history = [
+            Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows
+        ]
         return Saved(x, history, description)
 
     def resume(self, saved: Saved, run: Run, x: Array) -> None:
         """Check that ``saved`` is of this problem, and continue its counts in ``run``."""
         oracle, last = run.oracle, saved.last
-        found, stored = self._fingerprint(oracle, oracle.point(oracle.values(x))), saved.description["fingerprint"]
+        found = self._fingerprint(oracle, oracle.point(oracle.values(x)))
+        stored = saved.description["fingerprint"]
         floor = 1e-6 * abs(saved.history[0].objective)
-        if len(found) != len(stored) or not math.isclose(found[0], stored[0], rel_tol=1e-5, abs_tol=floor):
-            raise self._refuse(f"its problem does not match: the objective there is {stored[0]:.9g}, not {found[0]:.9g}")
+        if len(found) != len(stored) or not math.isclose(
+            found[0], stored[0], rel_tol=1e-5, abs_tol=floor
+        ):
+            raise self._refuse(
+                f"its problem does not match: its objective is {stored[0]:.9g}, not {found[0]:.9g}"
+            )
         if not np.allclose(found[1:], stored[1:], rtol=1e-9, atol=0):
             raise self._refuse("its bounds do not match")
         run.history, run.outer, run.inner = saved.history[:-1], last.outer, last.inner

@@ -33,8 +33,9 @@ class Display:
     def _row(self, record: Record) -> None:
         self._shown = record
         self._print(
-            f"{record.outer:5d} {record.inner:7d} {record.nu:10.2e} {self.sign * record.objective:17.9e} "
-            f"{record.stationarity:13.2e} {record.complementarity:16.2e} {record.state_solves:7d}"
+            f"{record.outer:5d} {record.inner:7d} {record.nu:10.2e} "
+            f"{self.sign * record.objective:17.9e} {record.stationarity:13.2e} "
+            f"{record.complementarity:16.2e} {record.state_solves:7d}"
         )
 
     def step(self, run: Run) -> None:

@@ -107,8 +107,11 @@ def minimize(
         }
         given = {"bounds": bounds, "constraints": constraints, "tol": tol, "callback": callback}
         given["options"] = None if options is None else dict(options)
-        pyadjoint_arguments.update({key: value for key, value in given.items() if value is not None})
-        return _by_pyadjoint(rf, method, scale, [name for name, used in ours.items() if used], pyadjoint_arguments)
+        pyadjoint_arguments.update(
+            {key: value for key, value in given.items() if value is not None}
+        )
+        lacking = [name for name, used in ours.items() if used]
+        return _by_pyadjoint(rf, method, scale, lacking, pyadjoint_arguments)
     if pyadjoint_arguments:
         raise TypeError(
             f"minimize() got an unexpected keyword argument {next(iter(pyadjoint_arguments))!r}. "
@@ -121,12 +124,20 @@ def minimize(
     absolute = {key: getattr(settings, key) for key in ("nu_initial", "epsilon_initial")}
     settings = replace(settings, **{key: v / abs(scale) for key, v in absolute.items() if v})
     terms = terms_by_control(regularizer, bounds_by_control(bounds, len(unwrap(rf).controls)))
-    result = solve(
-        Request(
-            rf, math.copysign(1.0, scale), terms, constraints, as_kernel(barrier), check_method(method),
-            tol and tol / abs(scale), settings, callback, warm_start, checkpoint,
-        )
-    )  # fmt: skip
+    request = Request(
+        functional=rf,
+        sign=math.copysign(1.0, scale),
+        terms=terms,
+        constraints=constraints,
+        kernel=as_kernel(barrier),
+        method=check_method(method),
+        tol=tol and tol / abs(scale),
+        options=settings,
+        callback=callback,
+        warm_start=warm_start,
+        checkpoint=checkpoint,
+    )
+    result = solve(request)
     return result if full_output else _control_of(result)
 
 
@@ -145,11 +156,13 @@ def _control_of(result: Result) -> Any:
     return result.control
 
 
-def _by_pyadjoint(rf: Any, method: str, scale: float, lacking: list[str], arguments: dict[str, Any]) -> Any:
+def _by_pyadjoint(
+    rf: Any, method: str, scale: float, lacking: list[str], arguments: dict[str, Any]
+) -> Any:
     if lacking:
         raise ValueError(
-            f"method={method!r} belongs to pyadjoint, which does not support {' or '.join(lacking)}. "
-            "Leave method out, or use 'newton', 'lbfgs' or 'proxgrad'."
+            f"method={method!r} belongs to pyadjoint, which does not support "
+            f"{' or '.join(lacking)}. Leave method out, or use 'newton', 'lbfgs' or 'proxgrad'."
         )
     before = getattr(rf, "scale", None)
     try:
@@ -195,11 +208,18 @@ class IPProxSolver(OptimizationSolver):
         rf = problem.reduced_functional
         pairs = problem.bounds or [(None, None)] * len(rf.controls)
         return Request(
-            rf, -1.0 if isinstance(problem, MaximizationProblem) else 1.0,
-            terms_by_control(self.regularizer, pairs), problem.constraints, as_kernel(barrier),
-            check_method(method), check_tol(tol), Options.parse(options), self.callback, warm_start,
-            self.checkpoint,
-        )  # fmt: skip
+            functional=rf,
+            sign=-1.0 if isinstance(problem, MaximizationProblem) else 1.0,
+            terms=terms_by_control(self.regularizer, pairs),
+            constraints=problem.constraints,
+            kernel=as_kernel(barrier),
+            method=check_method(method),
+            tol=check_tol(tol),
+            options=Options.parse(options),
+            callback=self.callback,
+            warm_start=warm_start,
+            checkpoint=self.checkpoint,
+        )
 
     def solve(self, warm_start: Result | None = None) -> Any:
         """Return the new control (primal), or a list if the controls were given as one."""

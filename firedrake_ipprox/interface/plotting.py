@@ -21,7 +21,9 @@ def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib. Install it with: pip install matplotlib") from error
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install matplotlib"
+        ) from error
     return pyplot
 
 
@@ -37,7 +39,9 @@ def plot_history(result: Result | Mapping[str, Any], axes: Any = None) -> Any:
             values = np.array([getattr(record, name) for record in each.history])
             if np.any(values > 0):
                 shown = np.where(values > 0, values, np.nan)
-                (line,) = axes.semilogy(steps, shown, style, color=colour, label=f"{label} {name}".strip(), lw=1.2)
+                (line,) = axes.semilogy(
+                    steps, shown, style, color=colour, label=f"{label} {name}".strip(), lw=1.2
+                )
                 colour = line.get_color() if label else None
     axes.set(xlabel="step", title="convergence")
     axes.xaxis.get_major_locator().set_params(integer=True)
@@ -54,7 +58,9 @@ def _sampled(field: Any) -> tuple[list[Array], Array]:
     ends = [(ranks.min(column), ranks.max(column)) for column in points.T]
     lines = [np.linspace(*end, _PIXELS + 2)[1:-1] for end in ends[:2]]
     grid = np.meshgrid(*lines, *([np.mean(end)] for end in ends[2:]), indexing="ij")
-    probe = fd.PointEvaluator(mesh, np.reshape(grid, (dimension, -1)).T, missing_points_behaviour="ignore")
+    probe = fd.PointEvaluator(
+        mesh, np.reshape(grid, (dimension, -1)).T, missing_points_behaviour="ignore"
+    )
     return lines, np.reshape(probe.evaluate(field), [_PIXELS] * len(lines))
 
 
@@ -117,7 +123,9 @@ def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) ->
     ]
     columns = 2 if len(panels) == 3 else min(len(panels) + 1, 3)
     rows = -(-(len(panels) + 1) // columns)
-    figure, grid = _pyplot().subplots(rows, columns, figsize=(4.4 * columns, 3.5 * rows), layout="constrained", squeeze=False)
+    figure, grid = _pyplot().subplots(
+        rows, columns, figsize=(4.4 * columns, 3.5 * rows), layout="constrained", squeeze=False
+    )
     for (title, field), axes in zip(panels, grid.flat, strict=False):
         plot_field(field, axes, title)
     plot_history(result, grid.flat[len(panels)])

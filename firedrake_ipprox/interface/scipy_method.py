@@ -25,7 +25,14 @@ from .control_flow import wants_to_stop
 from .display import Display
 from .result import Result
 
-_STATUS = {"converged": 0, "maxiter": 1, "stalled": 2, "unbounded": 3, "infeasible": 4, "stopped": 99}
+_STATUS = {
+    "converged": 0,
+    "maxiter": 1,
+    "stalled": 2,
+    "unbounded": 3,
+    "infeasible": 4,
+    "stopped": 99,
+}
 
 
 def scipy_method(
@@ -54,7 +61,11 @@ def scipy_method(
     """
     settings, ranks = Options.parse({"disp": False, **options}), Ranks()
     x0 = np.array(x0, dtype=float).ravel()
-    given = list(constraints) if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None)
+    given = (
+        list(constraints)
+        if isinstance(constraints, list | tuple)
+        else [constraints] * (constraints is not None)
+    )
     converted = [ArrayConstraint.convert(c, f"constraint {k}") for k, c in enumerate(given)]
     geometry = Geometry(ranks, np.ones(len(x0)), "l2")
     (terms,) = terms_by_control(regularizer, [_ends(bounds)])
@@ -92,7 +103,8 @@ def scipy_method(
     if run.status == "infeasible" and run.iterate:
         slack = run.iterate.point.slack
         worst = int(np.argmin(slack))
-        run.message += f" At best, constraint {oracle.barrier.owner[worst]} is violated by {abs(slack[worst]):.3g}."
+        number, amount = oracle.barrier.owner[worst], abs(slack[worst])
+        run.message += f" At best, constraint {number} is violated by {amount:.3g}."
     display.finish(run)
     return _result(run, sizes, display)
 
@@ -127,8 +139,21 @@ def _result(run: Run, sizes: list[int], display: Display) -> OptimizeResult:
     point, counts = run.iterate.point, run.oracle.counts
     multipliers = by_constraint(run.oracle.barrier.multiplier(run.iterate.density))
     result = Result.of(
-        run, 1.0, control=point.x.copy(), multipliers=multipliers, multiplier_densities=multipliers,
-        states=by_constraint(point.values.c), model="arrays", notes=list(display.notes),
-    )  # fmt: skip
-    own = {"fun": result.objective, "nit": run.inner, "nfev": counts["state"], "njev": counts["adjoint"]}
-    return OptimizeResult(vars(result) | own | {"nhev": counts["hessian"], "status": _STATUS.get(run.status, -1)})
+        run,
+        1.0,
+        control=point.x.copy(),
+        multipliers=multipliers,
+        multiplier_densities=multipliers,
+        states=by_constraint(point.values.c),
+        model="arrays",
+        notes=list(display.notes),
+    )
+    own = {
+        "fun": result.objective,
+        "nit": run.inner,
+        "nfev": counts["state"],
+        "njev": counts["adjoint"],
+    }
+    return OptimizeResult(
+        vars(result) | own | {"nhev": counts["hessian"], "status": _STATUS.get(run.status, -1)}
+    )

@@ -89,12 +89,16 @@ class _Job:
         elif request.warm_start is not None:
             x, warm = self._transferred(request.warm_start)
         if self.everyone.any(~np.isfinite(x)):
-            raise ValueError("The starting control has NaN or infinite entries. Give it finite values.")
+            raise ValueError(
+                "The starting control has NaN or infinite entries. Give it finite values."
+            )
         x = self.penalty.project(x)
         for note in model.notes:
             self.display.note(note)
         oracle = Oracle(self.checked.tape, self.penalty.geometry, self.penalty, self.barrier)
-        run = Run(oracle, request.method, request.tol, request.options, self._observe, self.display.note)
+        run = Run(
+            oracle, request.method, request.tol, request.options, self._observe, self.display.note
+        )
         try:
             with deferred_interrupt(self.everyone) as oracle.poll:
                 try:
@@ -109,7 +113,7 @@ class _Job:
             self._recover(run)
             if not isinstance(error, KeyboardInterrupt) or run.iterate is None:
                 raise
-            run.end("interrupted", "Interrupted. The tape is at the last accepted iterate, which this exception's result holds.")
+            run.end("interrupted", "Interrupted. The tape and result are at the last iterate.")
         if run.status == "infeasible":
             run.message += self._violation(run)
         self.display.finish(run)
@@ -131,7 +135,11 @@ class _Job:
             if run.status == "stopped":
                 return
             x, warm = iterate.point.x, WarmStart(self.barrier.restrict(barrier, iterate.density))
-            oracle.problem, oracle.barrier, run.method = self.checked.problem, self.barrier, self.request.method
+            oracle.problem, oracle.barrier, run.method = (
+                self.checked.problem,
+                self.barrier,
+                self.request.method,
+            )
 
     def _recover(self, run: Run) -> None:
         """Leave the tape at the last accepted iterate, or else where it was."""
@@ -158,15 +166,21 @@ class _Job:
                 raise ValueError(f"it has {len(values)} control(s), not {len(starts)}")
             pieces = [
                 start if k in controls.frozen else transfer(value, variable, start)
-                for k, (value, variable, start) in enumerate(zip(values, controls.variables, starts, strict=True))
+                for k, (value, variable, start) in enumerate(
+                    zip(values, controls.variables, starts, strict=True)
+                )
             ]
         except ValueError as error:
-            raise ValueError(f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh.") from error
+            raise ValueError(
+                f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh."
+            ) from error
         density = None
         if len(earlier.multiplier_densities) == len(bounded):
             with suppress(ValueError, NotImplementedError):
                 pairs = zip(earlier.multiplier_densities, bounded, strict=True)
-                signed = np.concatenate([np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)])
+                signed = np.concatenate(
+                    [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
+                )
                 density = np.maximum(self.barrier.sign * signed[self.barrier.index], 0.0)
         return np.concatenate(pieces), WarmStart(density, np.inf)
 
@@ -176,19 +190,25 @@ class _Job:
         barrier, slack = run.oracle.barrier, run.iterate.point.slack
         least = self.everyone.min(slack)
         worst = int(np.argmin(slack)) if len(slack) and slack.min() == least else None
-        mine = self.everyone.min(np.inf if worst is None else self.everyone.rank) == self.everyone.rank
+        mine = (
+            self.everyone.min(np.inf if worst is None else self.everyone.rank) == self.everyone.rank
+        )
         member, words = self.model.controls.ranks, ""
         if member.any(mine):
             number = int(member.max(barrier.owner[worst] if mine else -1))
             bounded = self.model.bounded
-            entry = int(barrier.index[worst]) - sum(len(b.weights) for b in bounded[:number]) if mine else None
+            entry = (
+                int(barrier.index[worst]) - sum(len(b.weights) for b in bounded[:number])
+                if mine
+                else None
+            )
             place = locate(bounded[number].variable, entry)
             if mine:
                 side = "upper" if barrier.sign[worst] > 0 else "lower"
                 words = (
                     f" At best, {bounded[number].name} violates its {side} bound "
-                    f"{barrier.bound[worst]:.6g} by {abs(least):.3g}{place}. Relax that bound, widen "
-                    "the control's bounds, or start nearer to a feasible control."
+                    f"{barrier.bound[worst]:.6g} by {abs(least):.3g}{place}. Relax that bound, "
+                    "widen the control's bounds, or start nearer to a feasible control."
                 )
         return "".join(self.everyone.comm.allgather(words))
 
@@ -202,12 +222,17 @@ class _Job:
             run,
             self.request.sign,
             control=controls[0] if len(controls) == 1 else controls,
-            multipliers=[_described(v, mass, dual=True) for v, mass in zip(variables, masses, strict=True)],
+            multipliers=[
+                _described(v, mass, dual=True) for v, mass in zip(variables, masses, strict=True)
+            ],
             multiplier_densities=[
                 _described(b.variable, mass / np.where(b.weights > 0, b.weights, 1.0))
                 for b, mass in zip(bounded, masses, strict=True)
             ],
-            states=[_described(v, c) for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)],
+            states=[
+                _described(v, c)
+                for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)
+            ],
             model=self.checked.name,
             notes=list(self.display.notes),
         )

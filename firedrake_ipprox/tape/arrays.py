@@ -23,7 +23,9 @@ def is_real(space: Any) -> bool:
 
 def owned_size(space: Any) -> int:
     return sum(
-        part.value_size * (part.comm.rank == 0) if is_real(part) else part.dof_dset.size * part.block_size
+        part.value_size * (part.comm.rank == 0)
+        if is_real(part)
+        else part.dof_dset.size * part.block_size
         for part in space
     )
 

@@ -61,10 +61,17 @@ class AssembledProblem(GraphProblem):
         inverses = []
         pieces = (split(self.controls, array) for array in (diagonal, floor, free))
         for control, *arrays in zip(self.controls, *pieces, strict=True):
-            own = [(c.factor, c.operator) for c in curves if c.row is control and isinstance(c.operator, Sparse)]
+            own = [
+                (c.factor, c.operator)
+                for c in curves
+                if c.row is control and isinstance(c.operator, Sparse)
+            ]
             inverses.append(_block_inverse(self.ranks, own, *arrays))
         return lambda dual: np.concatenate(
-            [inverse(piece) for inverse, piece in zip(inverses, split(self.controls, dual), strict=True)]
+            [
+                inverse(piece)
+                for inverse, piece in zip(inverses, split(self.controls, dual), strict=True)
+            ]
         )
 
     def close(self) -> None:
@@ -87,7 +94,9 @@ def _block_inverse(
         x, direction = np.zeros_like(residual), jacobi * residual
         size = first = ranks.dot(direction, residual)
         for step in range(50):
-            image = sum((factor * matrix.apply(direction) for factor, matrix in terms), diagonal * direction)
+            image = sum(
+                (factor * matrix.apply(direction) for factor, matrix in terms), diagonal * direction
+            )
             curvature = ranks.dot(direction, image)
             if not curvature > 0:
                 return x if step else direction

@@ -44,7 +44,9 @@ class Listener:
     def after_evaluation(self, state: State, value: float) -> None:
         if callback := self._given("eval_cb_post"):
             self.publish(state)
-            self._call(callback, AdjFloat(value), self.functional.controls.delist(self._values(state)))
+            self._call(
+                callback, AdjFloat(value), self.functional.controls.delist(self._values(state))
+            )
 
     def derivative(self, state: State, value: float, compute: Callable[[], Array]) -> Array:
         if callback := self._given("derivative_cb_pre"):

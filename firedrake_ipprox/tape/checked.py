@@ -11,6 +11,7 @@ from ..core.geometry import Array, Geometry
 from ..core.options import Options
 from ..core.problem import EvaluationError, Values
 from .assembled import AssembledProblem
+from .graph import State
 from .model import Model
 from .problem import GraphProblem, split
 from .replay import together
@@ -20,7 +21,9 @@ from .templates import Unreadable
 class CheckedModel:
     """Holds ``problem``: the assembled model while it agrees with the tape, else the tape."""
 
-    def __init__(self, model: Model, geometry: Geometry, options: Options, note: Callable[[str], None]):
+    def __init__(
+        self, model: Model, geometry: Geometry, options: Options, note: Callable[[str], None]
+    ):
         self.model, self.geometry, self.options, self.note = model, geometry, options, note
         self.tape = self.problem = model.on_tape(warm=True)
         self._assembled: AssembledProblem | None = None
@@ -40,9 +43,7 @@ class CheckedModel:
             model.refresh(state)
             return
         try:
-            insists = (options.model == "assembled", options.kkt == "always")
-            self._assembled, self._reader = together_unreadable(model, lambda: model.assembled(state, options.options_prefix, *insists))
-            self.problem = self._assembled
+            self.problem = self._read(state)
             reason = self._compare_at_start(x)
         except Unreadable as error:
             model.refresh(state)
@@ -50,16 +51,29 @@ class CheckedModel:
         if reason:
             self._fall_back(reason)
 
+    def _read(self, state: State) -> AssembledProblem:
+        """The assembled model. An ensemble reads all its members' tapes or none."""
+        reason = ""
+        try:
+            self._assembled, self._reader = self.model.assembled(state, self.options)
+        except Unreadable as error:
+            reason = str(error)
+        if self.model.team.everyone.any(bool(reason)) or self._assembled is None:
+            raise Unreadable(reason or "another member's tape cannot be read")
+        return self._assembled
+
     def _fall_back(self, reason: str) -> None:
         if self.options.model == "assembled":
-            raise ValueError(f"options['model'] is 'assembled', but {reason}. Use 'auto' or 'tape'.")
+            raise ValueError(
+                f"options['model'] is 'assembled', but {reason}. Use 'auto' or 'tape'."
+            )
         self.note(f"Falling back to replays of the tape, which are slower, because {reason}.")
         if self._assembled:
             self._assembled.close()
         self.problem = self.tape
 
     def _on_tape(self, x: Array, how: str, like: Values | None = None) -> Values:
-        """The tape's values at ``x``: as ``"stored"``, or after a replay of ``"all"`` or ``"some"``."""
+        """The tape's values at ``x``: ``"stored"``, or replayed ``"all"`` or ``"some"``."""
         node, state = self.model.tape_node, self.tape.begin(x)
         if like is not None and self.problem is not self.tape:
             node.guesses = {taped: like.memento[v] for taped, v in self._reader.solutions.items()}
@@ -77,7 +91,9 @@ class CheckedModel:
         """The relative error that the user's solver tolerances leave in the tape's results."""
         assert self._assembled is not None
         setups = [node.equation.setting.setup for node in self._assembled.solves]
-        loose = [float(setup.parameters.get("ksp_rtol", 1e-5)) for setup in setups if not setup.direct]
+        loose = [
+            float(setup.parameters.get("ksp_rtol", 1e-5)) for setup in setups if not setup.direct
+        ]
         return min(1e3 * self.model.team.everyone.max(loose, 1e-10), 0.3)
 
     def _same_values(self, mine: Values, theirs: Values) -> bool:
@@ -87,12 +103,14 @@ class CheckedModel:
         difference = abs(mine.f - theirs.f)
         same = difference <= tolerance * size or difference <= 1e-16 * self._stiffness(mine)[1]
         pairs = zip(split(quantities, mine.c), split(quantities, theirs.c), strict=True)
-        extremes = np.reshape([(np.max(np.abs(a - b), initial=0), np.max(np.abs(b), initial=0)) for a, b in pairs], (-1, 2))
-        errors, sizes = self.problem.ranks.collect(extremes).max(axis=0).T
+        extremes = [np.max(np.abs([a - b, b]), axis=1, initial=0) for a, b in pairs]
+        errors, sizes = self.problem.ranks.collect(np.reshape(extremes, (-1, 2))).max(axis=0).T
         sizes = np.maximum(sizes, 1e-6 * sizes.max(initial=0))
         return not everyone.any(not (same and np.all(errors <= tolerance * sizes + 1e-14)))
 
-    def _quiet_gradient(self, problem: GraphProblem, at: Values, weight: float, multiplier: Array) -> Array:
+    def _quiet_gradient(
+        self, problem: GraphProblem, at: Values, weight: float, multiplier: Array
+    ) -> Array:
         listener, problem.listener = problem.listener, None
         try:
             return problem.gradient(at, weight, multiplier)
@@ -124,7 +142,9 @@ class CheckedModel:
             if self._same_values(mine, theirs):
                 error = norm(gradient - self._quiet_gradient(self.tape, theirs, 1.0, multiplier))
                 reason = "the assembled model's derivative does not match the tape's"
-                if self._negligible(error, max(self._slack, 1e-6) * max(self._scale, norm(gradient)), mine):
+                if self._negligible(
+                    error, max(self._slack, 1e-6) * max(self._scale, norm(gradient)), mine
+                ):
                     return ""
         return reason
 
@@ -154,7 +174,9 @@ class CheckedModel:
         """Put the tape back at ``x``, where it may not replay."""
         self._on_tape(x, "all")
 
-    def confirm(self, at: Values, multiplier: Array, tolerance: float, holds: Callable[[Array], bool]) -> bool:
+    def confirm(
+        self, at: Values, multiplier: Array, tolerance: float, holds: Callable[[Array], bool]
+    ) -> bool:
         """Settle the tape at a solution; if it disagrees there, fall back and return false."""
         if self.problem is self.tape:
             with suppress(EvaluationError):
@@ -165,7 +187,9 @@ class CheckedModel:
             theirs = self.settle(at)
             agrees = self._same_values(at, theirs) and holds(theirs.c)
             if agrees:
-                error = self.geometry.dual_norm(mine - self._quiet_gradient(self.tape, theirs, 1.0, multiplier))
+                error = self.geometry.dual_norm(
+                    mine - self._quiet_gradient(self.tape, theirs, 1.0, multiplier)
+                )
                 agrees = self._negligible(error, 0.1 * tolerance + self._slack * self._scale, at)
         except EvaluationError:
             agrees = False
@@ -180,21 +204,12 @@ class CheckedModel:
             self.settle(at)
             return
         node.linearise(at.memento)
-        node.replay(at.memento, [b for b in activity.blocks if activity.is_active(b) and not activity.is_needed(b)])
+        node.replay(
+            at.memento,
+            [b for b in activity.blocks if activity.is_active(b) and not activity.is_needed(b)],
+        )
 
     def close(self) -> None:
         for problem in (self.tape, self._assembled):
             if problem:
                 problem.close()
-
-
-def together_unreadable(model: Model, build: Callable[[], tuple]) -> tuple:  # type: ignore[type-arg]
-    """Run ``build``; an ensemble reads all its members' tapes or none."""
-    built, reason = (), ""
-    try:
-        built = build()
-    except Unreadable as error:
-        reason = str(error)
-    if model.team.everyone.any(bool(reason)):
-        raise Unreadable(reason or "another member's tape cannot be read")
-    return built

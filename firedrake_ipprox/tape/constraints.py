@@ -67,7 +67,12 @@ class StateConstraint(Constraint):
             ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
             check_interior(Ranks(), *map(np.asarray, ends), name or "the StateConstraint")
         self.quantity, self.lower, self.upper = quantity, lower, upper
-        self.measure, self.space, self.between_nodes, self.name = measure, space, between_nodes, name
+        self.measure, self.space, self.between_nodes, self.name = (
+            measure,
+            space,
+            between_nodes,
+            name,
+        )
         self.tape = get_working_tape()
         #: The quantity in terms of whole Functions, unless it is a scalar or a functional.
         self.expression: Any = None
@@ -77,7 +82,9 @@ class StateConstraint(Constraint):
         self.snapshot: dict[Any, Any] = {}
         if isinstance(quantity, Control):
             quantity = quantity.control
-            self.sources[id(quantity) if isinstance(quantity, float) else quantity] = self.quantity.block_variable
+            self.sources[id(quantity) if isinstance(quantity, float) else quantity] = (
+                self.quantity.block_variable
+            )
         self._record(quantity)
 
     def _record(self, quantity: Any) -> None:
@@ -85,10 +92,19 @@ class StateConstraint(Constraint):
             self.sources.setdefault(id(quantity), quantity.block_variable)
         elif isinstance(quantity, ufl.core.expr.Expr) and not isinstance(quantity, ufl.BaseForm):
             if extract_arguments(quantity) or quantity.ufl_free_indices:
-                raise TypeError("The quantity of a StateConstraint must not hold test or trial functions or free indices.")
+                raise TypeError(
+                    "The quantity of a StateConstraint must not hold test functions, trial "
+                    "functions or free indices."
+                )
             parts = {c: _within_parent(c, self.tape) for c in extract_coefficients(quantity)}
-            if self.space is None and isinstance(quantity, fd.Function) and parts[quantity] is not quantity:
-                self.space = fd.FunctionSpace(quantity.function_space().mesh(), quantity.ufl_element())
+            if (
+                self.space is None
+                and isinstance(quantity, fd.Function)
+                and parts[quantity] is not quantity
+            ):
+                self.space = fd.FunctionSpace(
+                    quantity.function_space().mesh(), quantity.ufl_element()
+                )
             self.expression = ufl.replace(quantity, parts)
             for function in extract_coefficients(self.expression):
                 self.sources.setdefault(function, function.block_variable)
@@ -102,7 +118,9 @@ class StateConstraint(Constraint):
         for holder in (self.expression, self.lower, self.upper):
             if isinstance(holder, ufl.core.expr.Expr):
                 self.snapshot.update({c: read(c) for c in extract_coefficients(holder)})
-                self.snapshot.update({c: c.values().copy() for c in extract_firedrake_constants(holder)})
+                self.snapshot.update(
+                    {c: c.values().copy() for c in extract_firedrake_constants(holder)}
+                )
 
     def as_built(self, holder: Any, changing: set[Any]) -> Any:
         """``holder`` with the terminals in ``changing`` at the values they had."""
@@ -113,7 +131,8 @@ class StateConstraint(Constraint):
             if isinstance(terminal, fd.Constant)
             else write(fd.Function(terminal.function_space()), values)
             for terminal, values in self.snapshot.items()
-            if terminal in changing and (holder is not self.expression or terminal not in self.sources)
+            if terminal in changing
+            and (holder is not self.expression or terminal not in self.sources)
         }
         return frozen.get(holder) or ufl.replace(holder, frozen) if frozen else holder
 
@@ -131,7 +150,11 @@ def _within_parent(function: Any, tape: Any) -> Any:
                 whole = variable.output
                 for index, dat in enumerate(whole.dat if isinstance(whole, fd.Function) else ()):
                     if dat is data:
-                        part = ufl.split(whole)[index] if len(whole.dat) > 1 else _within_parent(whole, tape)
+                        part = (
+                            ufl.split(whole)[index]
+                            if len(whole.dat) > 1
+                            else _within_parent(whole, tape)
+                        )
                         return part[tuple(map(int, np.unravel_index(component, part.ufl_shape)))]
     elif parent := internals.mixed_parent(function):
         whole, index = parent

@@ -49,18 +49,25 @@ class Controls:
         self.start = self.flatten([control.tape_value() for control in controls])
 
     def flatten(self, values: Sequence[Any]) -> Array:
-        return np.concatenate([v.flatten(value) for v, value in zip(self.variables, values, strict=True)])
+        return np.concatenate(
+            [v.flatten(value) for v, value in zip(self.variables, values, strict=True)]
+        )
 
     def primal(self, x: Array) -> list[Any]:
         """New Functions and AdjFloats, named like the controls."""
-        values = [v.primal(piece) for v, piece in zip(self.variables, split(self.variables, x), strict=True)]
+        values = [
+            v.primal(piece)
+            for v, piece in zip(self.variables, split(self.variables, x), strict=True)
+        ]
         for value, control in zip(values, self.controls, strict=True):
             if isinstance(value, fd.Function):
                 value.rename(control.control.name())
         return values
 
     def dual(self, x: Array) -> list[Any]:
-        return [v.dual(piece) for v, piece in zip(self.variables, split(self.variables, x), strict=True)]
+        return [
+            v.dual(piece) for v, piece in zip(self.variables, split(self.variables, x), strict=True)
+        ]
 
     def penalty(
         self, terms: Sequence[list[Regularizer]], whole: Ranks, prefix: str, nodal: bool
@@ -80,9 +87,10 @@ class Controls:
                     smooth.append((*form, variable))
                     own.remove(term)
                 elif not (isinstance(term, Box) or is_pointwise(variable.space)):
+                    family = variable.space.ufl_element().family()
                     raise ValueError(
-                        f"{term!r} acts on nodal values, which {variable.space.ufl_element().family()} "
-                        "does not have. Use a Lagrange control, or put a smooth term in the functional."
+                        f"{term!r} acts on nodal values, which {family} does not have. Use a "
+                        "Lagrange control, or put a smooth term in the functional."
                     )
             part = resolve(own, nodes)
             if k in self.frozen:
@@ -91,7 +99,11 @@ class Controls:
             elif isinstance(part, Separable):
                 held = fixed_by_riesz_map(variable, maps[k])
                 start = np.clip(start, part.lower, part.upper)
-                part = replace(part, lower=np.where(held, start, part.lower), upper=np.where(held, start, part.upper))
+                part = replace(
+                    part,
+                    lower=np.where(held, start, part.lower),
+                    upper=np.where(held, start, part.upper),
+                )
             parts.append(part)
         geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix)
         return Penalty(parts, geometry), smooth, notes

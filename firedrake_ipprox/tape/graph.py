@@ -110,7 +110,9 @@ class MatrixNode(Node):
             self.state, self._jacobians, self._curves = state, None, None
 
     def tangent(self, dots: Sweep) -> None:
-        terms = [operator.apply(dots[source]) for source, operator in self.jacobians if source in dots]
+        terms = [
+            operator.apply(dots[source]) for source, operator in self.jacobians if source in dots
+        ]
         if terms:
             dots[self.output] = self.invert(sum(terms[1:], terms[0]), False)
 

@@ -103,7 +103,12 @@ def parent_mesh(mesh: Any) -> Any:
 
 def riesz_inner_product(riesz_map: Any) -> tuple[Any, Any, Any, Any]:
     """A ``RieszMap``'s space, form (or ``"l2"``), boundary conditions and solver parameters."""
-    return riesz_map._function_space, riesz_map._inner_product, riesz_map._bcs, riesz_map._solver_parameters
+    return (
+        riesz_map._function_space,
+        riesz_map._inner_product,
+        riesz_map._bcs,
+        riesz_map._solver_parameters,
+    )
 
 
 def is_default_callback(callback: Any) -> bool:
@@ -120,7 +125,10 @@ def wrapped(block: Any, method: str, wrapper: Callable[..., Any]) -> Iterator[No
     try:
         yield
     finally:
-        setattr(block, method, own) if own else delattr(block, method)
+        if own:
+            setattr(block, method, own)
+        else:
+            delattr(block, method)
 
 
 def has_own_solver(block: Any) -> bool:
@@ -156,7 +164,9 @@ def linearised_solves(block: Any) -> list[Any]:
     if all(value is None or value == {} for value in keywords.values()):
         return []
     parameters = flatten_parameters(keywords.get("solver_parameters") or {})
-    keywords["solver_parameters"] = {k: v for k, v in parameters.items() if not k.startswith("snes_")}
+    keywords["solver_parameters"] = {
+        k: v for k, v in parameters.items() if not k.startswith("snes_")
+    }
 
     def tangent(original: Any, matrix: Any, source: Any, solution: Any, bcs: Any) -> Any:
         solve(matrix.a == source, solution, bcs=bcs, **keywords)

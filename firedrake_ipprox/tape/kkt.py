@@ -36,7 +36,11 @@ class KKTSystem:
     """
 
     def __init__(
-        self, nodes: list[MatrixNode], controls: list[Variable], quantities: list[Variable], prefix: str
+        self,
+        nodes: list[MatrixNode],
+        controls: list[Variable],
+        quantities: list[Variable],
+        prefix: str,
     ) -> None:
         self.nodes, self.controls, self.quantities = nodes, controls, quantities
         self.prefix, self.ranks = prefix, controls[0].ranks
@@ -124,8 +128,12 @@ class _Numbering:
         self.size = int(sizes[ranks.rank].sum())
         starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
         ends = np.cumsum(sizes, axis=0)
-        self._tables = {u: (ends[:, k], starts[:, k] - ends[:, k] + sizes[:, k]) for k, u in enumerate(unknowns)}
+        self._tables = {
+            u: (ends[:, k], starts[:, k] - ends[:, k] + sizes[:, k]) for k, u in enumerate(unknowns)
+        }
 
     def of(self, unknown: Unknown, indices: Array) -> Array:
         ends, shifts = self._tables[unknown]
-        return (indices + shifts[np.searchsorted(ends, indices, side="right")]).astype(PETSc.IntType)
+        return (indices + shifts[np.searchsorted(ends, indices, side="right")]).astype(
+            PETSc.IntType
+        )

@@ -110,7 +110,9 @@ class DirectSolver(JacobianSolver):
         super().__init__(jacobian, setup)
         self.matrix: Sparse | None = None
         self._factors: Factorisation | None = None
-        given = {k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))}
+        given = {
+            k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))
+        }
         package = given.get("pc_factor_mat_solver_type", DEFAULT_DIRECT_SOLVER)
         lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package, **given}
         if package == "mumps":
@@ -176,7 +178,9 @@ class UserSolver(JacobianSolver):
         super().__init__(jacobian, setup)
         slots = jacobian.slots
         # Matrix-free operators read their coefficients late, so these are not shared.
-        self._slots = Slots(slots.ranks, [Variable.like(slots.ranks, f, True) for f in slots.functions])
+        self._slots = Slots(
+            slots.ranks, [Variable.like(slots.ranks, f, True) for f in slots.functions]
+        )
         own = dict(zip(slots.functions, self._slots.functions, strict=True))
         self._form = ufl.replace(jacobian.form, own)
         self._approximation = None if approximation is None else ufl.replace(approximation, own)
@@ -196,14 +200,22 @@ class UserSolver(JacobianSolver):
                 swapped = keywords["transpose_nullspace"], keywords.get("nullspace")
                 keywords["nullspace"], keywords["transpose_nullspace"] = swapped
             problem = fd.LinearVariationalProblem(
-                forms[0], self._rhs, self._solution, aP=forms[1], constant_jacobian=True,
+                forms[0],
+                self._rhs,
+                self._solution,
+                aP=forms[1],
+                constant_jacobian=True,
                 **self.jacobian.options,
-            )  # fmt: skip
-            parameters = {k: v for k, v in self.setup.parameters.items() if not k.startswith("snes_")}
+            )
+            parameters = {
+                k: v for k, v in self.setup.parameters.items() if not k.startswith("snes_")
+            }
             self._solvers[transpose] = fd.LinearVariationalSolver(
-                problem, solver_parameters=parameters, options_prefix=self.setup.prefix + "state_",
+                problem,
+                solver_parameters=parameters,
+                options_prefix=self.setup.prefix + "state_",
                 **keywords,
-            )  # fmt: skip
+            )
         return self._solvers[transpose]
 
     def _update(self, arrays: Sequence[Array]) -> None:

@@ -28,7 +28,9 @@ def _requested(variable: Variable, riesz_map: Any) -> tuple[str, Any, Any, Any]:
     name = "RieszMap" if isinstance(riesz_map, fd.RieszMap) else str(riesz_map)
     if name not in ("RieszMap", "l2", "L2", "H1"):
         if not callable(riesz_map):
-            raise ValueError(f"Unknown riesz_map {riesz_map!r}. Use 'L2', 'H1', 'l2' or a RieszMap.")
+            raise ValueError(
+                f"Unknown riesz_map {riesz_map!r}. Use 'L2', 'H1', 'l2' or a RieszMap."
+            )
         return "a callable", "unknown", None, None
     if name != "RieszMap":
         if name == "l2" or is_real(space):
@@ -36,7 +38,9 @@ def _requested(variable: Variable, riesz_map: Any) -> tuple[str, Any, Any, Any]:
         riesz_map = fd.RieszMap(space, name)
     own, form, bcs, parameters = internals.riesz_inner_product(riesz_map)
     if own != space:
-        raise ValueError("The control's RieszMap is for another function space. Build it on the control's own.")
+        raise ValueError(
+            "The control's RieszMap is for another function space. Build it on the control's own."
+        )
     return ("l2", None, None, None) if isinstance(form, str) else (name, form, bcs, parameters)
 
 
@@ -58,7 +62,11 @@ def _is_zero(part: Proximal, ranks: Ranks) -> bool:
 
 
 def choose_geometry(
-    variables: Sequence[Variable], riesz_maps: Sequence[Any], parts: Sequence[Proximal], ranks: Ranks, prefix: str
+    variables: Sequence[Variable],
+    riesz_maps: Sequence[Any],
+    parts: Sequence[Proximal],
+    ranks: Ranks,
+    prefix: str,
 ) -> tuple[Geometry, list[str]]:
     """The geometry, and a note for each request that it does not follow.
 
@@ -76,18 +84,32 @@ def choose_geometry(
             diagonal = np.ones_like(diagonal)
         elif name == "L2" and variable.space.ufl_element().embedded_superdegree == 0:
             pass
-        elif isinstance(form, ufl.Form) and separable and _is_zero(part, variable.ranks) and not any(map(is_real, variable.space)):
+        elif (
+            isinstance(form, ufl.Form)
+            and separable
+            and _is_zero(part, variable.ranks)
+            and not any(map(is_real, variable.space))
+        ):
             matrix = fd.assemble(form, mat_type="aij")
             operator = Sparse(matrix.petscmat, matrix)
             default = {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
             given = {"ksp_type": "cg", "ksp_rtol": 1e-12, **parameters} if parameters else default
             factors = Factorisation(operator.mat, given, prefix + "riesz_")
             if not factors.set_up():
-                raise ValueError("The control's RieszMap is singular. Add a mass term or boundary conditions.")
+                raise ValueError(
+                    "The control's RieszMap is singular. Add a mass term or boundary conditions."
+                )
             gram, inverse = operator.apply, factors.solve
         elif name != NODAL:
-            reason = "has no inner product to read" if form == "unknown" else "gives the bounds and regularizer no exact prox"
-            notes.append(f"The Riesz map ({name}) {reason}; using the {NODAL} metric, which has the same minimiser.")
+            reason = (
+                "has no inner product to read"
+                if form == "unknown"
+                else "gives the bounds and regularizer no exact prox"
+            )
+            notes.append(
+                f"The Riesz map ({name}) {reason}; using the {NODAL} metric, which has the "
+                "same minimiser."
+            )
             name = NODAL
         names.append(name)
         weights.append(diagonal)
@@ -99,9 +121,13 @@ def choose_geometry(
     splits = np.cumsum([len(w) for w in weights])[:-1]
 
     def blockwise(operators: list[Operator | None], power: int) -> Operator:
-        return lambda x: np.concatenate([
-            operator(piece) if operator else piece * w**power
-            for operator, piece, w in zip(operators, np.split(x, splits), weights, strict=True)
-        ])  # fmt: skip
+        return lambda x: np.concatenate(
+            [
+                operator(piece) if operator else piece * w**power
+                for operator, piece, w in zip(operators, np.split(x, splits), weights, strict=True)
+            ]
+        )
 
-    return Geometry(ranks, np.concatenate(weights), name, blockwise(grams, 1), blockwise(inverses, -1)), notes
+    return Geometry(
+        ranks, np.concatenate(weights), name, blockwise(grams, 1), blockwise(inverses, -1)
+    ), notes

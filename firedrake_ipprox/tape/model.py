@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import EnsembleReducedFunctional
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint import ReducedFunctional, get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
@@ -15,6 +16,7 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from ..core.barrier import Barrier
 from ..core.geometry import Ranks
 from ..core.kernels import Kernel
+from ..core.options import Options
 from ..core.penalty import Penalty
 from ..core.regularizers import Regularizer
 from .activity import Activity
@@ -71,9 +73,13 @@ class Model:
         self._smooth: list[tuple[Any, Any, Variable]] = []
         self._objective = [self.functional.functional.block_variable] if self.plain else []
         if self.plain and not isinstance(self.functional.functional, float):
-            raise TypeError("The objective must be a scalar, such as assemble(form), not a Function.")
+            raise TypeError(
+                "The objective must be a scalar, such as assemble(form), not a Function."
+            )
         outputs = self._objective + self.quantities.taped
-        self.activity = Activity(self.quantities.tape or get_working_tape(), self.controls.taped, outputs)
+        self.activity = Activity(
+            self.quantities.tape or get_working_tape(), self.controls.taped, outputs
+        )
         self.notes += self.quantities.check(self.activity)
         self._check_controls()
         self.bounded: list[Bounded] = []
@@ -83,26 +89,32 @@ class Model:
             return
         for k, taped in enumerate(self.controls.taped):
             used = taped in self.activity.needed or k in self.controls.frozen
-            if not self.team.controls.any(used) if self.team.alone else not self.team.everyone.any(used):
+            if not self.team.everyone.any(used):
                 raise ValueError(
                     f"The functional does not depend on control {k} on the tape, and no constraint "
                     "does. Call continue_annotation() before the model runs, and build Control(u) "
                     "for the value of u that the model used."
                 )
 
-    def penalty(self, terms: Sequence[list[Regularizer]], prefix: str, nodal: bool = False) -> Penalty:
+    def penalty(
+        self, terms: Sequence[list[Regularizer]], prefix: str, nodal: bool = False
+    ) -> Penalty:
         """R for these terms of each control. Call it before making a problem.
 
         ``nodal`` ignores the controls' Riesz maps.
         """
-        penalty, self._smooth, notes = self.controls.penalty(terms, self.team.controls, prefix, nodal)
+        penalty, self._smooth, notes = self.controls.penalty(
+            terms, self.team.controls, prefix, nodal
+        )
         self.notes += notes
         return penalty
 
     def barrier(self, problem: GraphProblem, kernel: Kernel) -> Barrier:
         """The inequalities, with the bounds as they are now."""
         self.bounded = self.quantities.bound(problem.quantities)
-        return Barrier.between(self.team.everyone, kernel, [(b.lower, b.upper, b.weights) for b in self.bounded])
+        return Barrier.between(
+            self.team.everyone, kernel, [(b.lower, b.upper, b.weights) for b in self.bounded]
+        )
 
     def _problem(self, kind: type[Any], nodes: list[Node], lookup: Any) -> Any:
         controls = self.controls
@@ -110,17 +122,27 @@ class Model:
             objective = (lookup(self._objective[0]), float(self.functional.scale))
         else:
             objective = (Variable(controls.ranks), 1.0)
-            nodes = [FunctionalNode(self.functional, controls.variables, objective[0], True), *nodes]
+            nodes = [
+                FunctionalNode(self.functional, controls.variables, objective[0], True),
+                *nodes,
+            ]
         extras = [integral_node(self.library, *term) for term in self._smooth]
         observers, quantities = self.quantities.build(lookup, self.activity)
         return kind(
-            [*nodes, *extras, *observers], controls.variables, objective, self.sign,
-            [node.output for node in extras], quantities, self.team,
-        )  # fmt: skip
+            [*nodes, *extras, *observers],
+            controls.variables,
+            objective,
+            self.sign,
+            [node.output for node in extras],
+            quantities,
+            self.team,
+        )
 
     def _lookup(self, known: dict[Any, Variable]) -> Any:
         ranks = self.controls.ranks
-        return lambda taped: known.get(taped) or Variable.like(ranks, taped.saved_output, constant=True)
+        return lambda taped: (
+            known.get(taped) or Variable.like(ranks, taped.saved_output, constant=True)
+        )
 
     def on_tape(self, warm: bool) -> GraphProblem:
         """The problem as pyadjoint evaluates it; ``warm`` starts solves from the last state."""
@@ -141,25 +163,35 @@ class Model:
     def refresh(self, state: State, wanted: Any = ()) -> dict[Any, Any]:
         """Recompute what does not depend on the controls, as a replay would."""
         activity = self.activity
-        passive = [b for b in activity.blocks if activity.is_needed(b) and not activity.is_active(b)]
+        passive = [
+            b for b in activity.blocks if activity.is_needed(b) and not activity.is_active(b)
+        ]
         if activity.scheduled and not wanted or not activity.outputs:
             return {}
         return self.tape_node.replay(state, passive, wanted)
 
-    def assembled(self, state: State, prefix: str, insist: bool, insist_on_kkt: bool) -> tuple[AssembledProblem, Reader]:
+    def assembled(self, state: State, options: Options) -> tuple[AssembledProblem, Reader]:
         """The problem on cached operators, or :class:`Unreadable`. ``on_tape`` comes first."""
-        activity, ranks = self.activity, self.controls.ranks
+        activity, ranks, prefix = self.activity, self.controls.ranks, options.options_prefix
         if not self.plain:
             raise Unreadable(f"the objective is a {type(self.functional).__name__}")
-        solves = [b for b in activity.relevant if isinstance(b, fd.adjoint_utils.blocks.GenericSolveBlock)]
-        budget = np.inf if insist or len(solves) <= 4 else _BYTES[activity.scheduled] * ranks.size
-        too_large = Unreadable("the time loop is too long to keep in memory; options['model'] overrides this")
+        solves = [b for b in activity.relevant if isinstance(b, GenericSolveBlock)]
+        unlimited = options.model == "assembled" or len(solves) <= 4
+        budget = np.inf if unlimited else _BYTES[activity.scheduled] * ranks.size
+        too_large = Unreadable(
+            "the time loop is too long to keep in memory; options['model'] overrides this"
+        )
         if 100 * sum(block.function_space.dim() for block in solves) > budget:
             raise too_large
-        reader = Reader(activity, self.controls.variables, self.refresh(state, wanted_values(activity)), self.library, prefix)
-        problem: AssembledProblem = self._problem(AssembledProblem, reader.nodes, self._lookup(reader.variables))
-        problem.configure(prefix, insist_on_kkt)
-        varying = [n for n in problem.solves if not all(j.constant for j in n.equation.jacobians.values())]
+        taped = self.refresh(state, wanted_values(activity))
+        reader = Reader(activity, self.controls.variables, taped, self.library, prefix)
+        problem: AssembledProblem = self._problem(
+            AssembledProblem, reader.nodes, self._lookup(reader.variables)
+        )
+        problem.configure(prefix, options.kkt == "always")
+        varying = [
+            n for n in problem.solves if not all(j.constant for j in n.equation.jacobians.values())
+        ]
         if 3000 * sum(node.output.space.dim() for node in varying) > budget:
             raise too_large
 
@@ -176,6 +208,7 @@ def _is_plain(functional: Any) -> bool:
     """Whether a functional evaluates and differentiates as ``ReducedFunctional`` does."""
     methods = ("__call__", "derivative", "tlm", "hessian")
     return isinstance(functional, ReducedFunctional) and all(
-        getattr(type(functional), name) is getattr(ReducedFunctional, name) and name not in vars(functional)
+        getattr(type(functional), name) is getattr(ReducedFunctional, name)
+        and name not in vars(functional)
         for name in methods
     )

@@ -44,7 +44,9 @@ class AffineNode(MatrixNode):
         return [term for term in self.terms if term[0].active]
 
 
-def curve(inputs: Sequence[Variable], i: int, j: int, operator: Linear, factor: float) -> list[Curve]:
+def curve(
+    inputs: Sequence[Variable], i: int, j: int, operator: Linear, factor: float
+) -> list[Curve]:
     """The Hessian block of inputs ``i <= j``, which may be one variable twice."""
     block = Curve(inputs[i], inputs[j], operator, factor)
     if i != j and inputs[i] is inputs[j]:
@@ -80,7 +82,9 @@ class ArithmeticNode(MatrixNode):
         state[self.output] = owned(self.output.ranks, value)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
-        return [(self.inputs[k], self._operator(self._evaluate(self.state, k))) for k in self._active]
+        return [
+            (self.inputs[k], self._operator(self._evaluate(self.state, k))) for k in self._active
+        ]
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
         factor, curves = shared(self.output.ranks, multiplier), []

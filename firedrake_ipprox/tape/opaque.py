@@ -111,10 +111,16 @@ class InequalityNode(Node):
 
     def _values(self, state: State) -> Array:
         values = Enlist(self.constraint.function(self._argument(state)))
-        return np.hstack([
-            v.values() if isinstance(v, fd.Constant) else v if isinstance(v, np.ndarray) else float(v)
-            for v in values
-        ]).astype(float)  # fmt: skip
+        return np.hstack(
+            [
+                v.values()
+                if isinstance(v, fd.Constant)
+                else v
+                if isinstance(v, np.ndarray)
+                else float(v)
+                for v in values
+            ]
+        ).astype(float)
 
     def _jacobian(self, state: Any) -> list[list[Array]]:
         rows = self.constraint.jacobian(self._argument(state))
@@ -149,7 +155,10 @@ class InequalityNode(Node):
             self._state, self._rows = state, None
 
     def tangent(self, dots: Sweep) -> None:
-        local = [sum(part @ dots[v] for v, part in zip(self.inputs, row, strict=True)) for row in self.rows]
+        local = [
+            sum(part @ dots[v] for v, part in zip(self.inputs, row, strict=True))
+            for row in self.rows
+        ]
         dots[self.output] = owned(self.ranks, self.ranks.add(np.array(local)))
 
     def _pull(self, bars: Sweep, seed: Array, rows: list[list[Array]]) -> None:
@@ -166,7 +175,9 @@ class InequalityNode(Node):
     def second(self, dots: Sweep, bars: Sweep) -> None:
         """The curvature is a difference of Jacobians: few constraints offer their own."""
         self.adjoint(bars, False)
-        size, speed = (max(self.ranks.max(np.abs(s[v]), 0.0) for v in self.inputs) for s in (self._state, dots))
+        size, speed = (
+            max(self.ranks.max(np.abs(s[v]), 0.0) for v in self.inputs) for s in (self._state, dots)
+        )
         step = 1e-7 * (size or 1.0) / (speed or 1.0)
         moved = {source: self._state[source] + step * dots[source] for source in self.inputs}
         self._pull(bars, self._seed / step, together(self.ranks, lambda: self._jacobian(moved)))

@@ -62,7 +62,12 @@ class Selection(Linear):
     """Copies entries ``source`` to entries ``target`` on each rank, times ``factor``."""
 
     def __init__(
-        self, ranks: Ranks, shape: tuple[int, int], target: Array, source: Array, factor: float = 1.0
+        self,
+        ranks: Ranks,
+        shape: tuple[int, int],
+        target: Array,
+        source: Array,
+        factor: float = 1.0,
     ) -> None:
         self.ranks, self.shape, self.factor = ranks, shape, factor
         self.target, self.source = target, source

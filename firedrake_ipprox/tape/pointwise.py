@@ -25,7 +25,11 @@ from .templates import Library, Unreadable
 def shaped_space(mesh: Any, element: Any, shape: tuple[int, ...]) -> Any:
     if len(shape) == 1:
         return fd.VectorFunctionSpace(mesh, element, dim=shape[0])
-    return fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
+    return (
+        fd.TensorFunctionSpace(mesh, element, shape=shape)
+        if shape
+        else fd.FunctionSpace(mesh, element)
+    )
 
 
 def _atoms(expression: Any) -> dict[Any, tuple[Any, int]]:
@@ -67,7 +71,9 @@ def default_space(expression: Any) -> Any:
             degree = max(degree, own)
             continuous = continuous and not order and is_continuous(function)
     family = "CG" if continuous and degree else "DG"
-    scalar = fd.FunctionSpace(mesh, family, degree, variant="equispaced" if family == "DG" and degree else None)
+    scalar = fd.FunctionSpace(
+        mesh, family, degree, variant="equispaced" if family == "DG" and degree else None
+    )
     return shaped_space(mesh, scalar.ufl_element(), expression.ufl_shape)
 
 
@@ -102,10 +108,14 @@ class Pointwise:
         elif len(expression.function_space()) > 1 and space is not None:
             raise ValueError("space= needs one field. Constrain one component of the mixed state.")
         if isinstance(space, fd.MeshGeometry):
-            space = shaped_space(space, finat.ufl.FiniteElement("DG", space.ufl_cell(), 0), expression.ufl_shape)
+            space = shaped_space(
+                space, finat.ufl.FiniteElement("DG", space.ufl_cell(), 0), expression.ufl_shape
+            )
         space = default_space(expression) if space is None else space
         if between_nodes:
-            degree = max(space.ufl_element().embedded_superdegree, self._polynomial_degree(expression))
+            degree = max(
+                space.ufl_element().embedded_superdegree, self._polynomial_degree(expression)
+            )
             if degree > 0:
                 bernstein = bernstein_space(space, degree)
                 family = "CG" if space.ufl_element() in ufl.H1 else "DG"
@@ -129,11 +139,8 @@ class Pointwise:
             return self._interpolate(self._moved(expression, known, space.mesh()), known, space)
 
     def _polynomial_degree(self, expression: Any) -> int:
-        classes = ufl.classes
         for node in unique_pre_traversal(expression):
-            power = isinstance(node, classes.Power) and not isinstance(node.ufl_operands[1], classes.IntValue)
-            quotient = isinstance(node, classes.Division) and extract_domains(node.ufl_operands[1])
-            if power or quotient or isinstance(node, classes.MathFunction | classes.Abs | classes.Conditional | classes.MaxValue | classes.MinValue):
+            if not _keeps_polynomials(node):
                 raise ValueError(
                     "between_nodes can only guarantee bounds on a polynomial of Functions and "
                     f"their gradients, but the quantity has a {type(node).__name__}. Rewrite it, "
@@ -173,10 +180,15 @@ class Pointwise:
                 "VertexOnlyMesh. Give a space on one of those as space=."
             )
         element = finat.ufl.FiniteElement("DG", mesh.ufl_cell(), 0)
-        replacements = {ufl.SpatialCoordinate(m): ufl.SpatialCoordinate(mesh) for m in extract_domains(expression)}
+        replacements = {
+            ufl.SpatialCoordinate(m): ufl.SpatialCoordinate(mesh)
+            for m in extract_domains(expression)
+        }
         for atom, (function, _) in _atoms(expression).items():
             if function.function_space().mesh() is not mesh:
-                stand_in = replacements[atom] = fd.Function(shaped_space(mesh, element, atom.ufl_shape))
+                stand_in = replacements[atom] = fd.Function(
+                    shaped_space(mesh, element, atom.ufl_shape)
+                )
                 known[stand_in] = self._interpolate(atom, known, stand_in.function_space())
         return ufl.replace(expression, replacements)
 
@@ -186,14 +198,27 @@ class Pointwise:
             return inputs[0]
         template = self.library.get(Interpolant, expression, inputs, space)
         if not any(source.active for source in inputs):
-            return Variable(inputs[0].ranks, space, template.value.vector([v.constant for v in inputs]))
+            return Variable(
+                inputs[0].ranks, space, template.value.vector([v.constant for v in inputs])
+            )
         node = TemplateNode(template, inputs, Variable(inputs[0].ranks, space))
         self.nodes.append(node)
         return node.output
+
+
+def _keeps_polynomials(node: Any) -> bool:
+    kinds = ufl.classes
+    if isinstance(node, kinds.Power):
+        return isinstance(node.ufl_operands[1], kinds.IntValue) and int(node.ufl_operands[1]) >= 0
+    if isinstance(node, kinds.Division):
+        return not extract_domains(node.ufl_operands[1])
+    others = (kinds.MathFunction, kinds.Abs, kinds.Conditional, kinds.MaxValue, kinds.MinValue)
+    return not isinstance(node, others)
 
 
 def _componentwise(expression: Any) -> Any:
     """``expression`` with its indices resolved, so that unused components drop out."""
     if not expression.ufl_shape:
         return expand_indices(expression)
-    return ufl.as_tensor([_componentwise(expression[(k,) + (slice(None),) * (len(expression.ufl_shape) - 1)]) for k in range(expression.ufl_shape[0])])
+    rows = (expression[k, ...] for k in range(expression.ufl_shape[0]))
+    return ufl.as_tensor([_componentwise(row) for row in rows])

@@ -21,7 +21,9 @@ def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
 
 
 def join(variables: Sequence[Variable], sweep: Sweep) -> Array:
-    return np.concatenate([np.empty(0), *(sweep[v] if v in sweep else np.zeros(v.size) for v in variables)])
+    return np.concatenate(
+        [np.empty(0), *(sweep[v] if v in sweep else np.zeros(v.size) for v in variables)]
+    )
 
 
 class GraphProblem(Problem):
@@ -61,7 +63,9 @@ class GraphProblem(Problem):
     def values(self, x: Array, state: State) -> Values:
         extra = self.team.controls.sum([state[v].sum() for v in self.extras])
         f = self.sign * self.team.objective(self.own_objective(state)) + extra
-        return Values(x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state)
+        return Values(
+            x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
+        )
 
     def forward(self, state: State, nodes: Sequence[Node]) -> None:
         def run() -> None:
@@ -86,7 +90,9 @@ class GraphProblem(Problem):
     def _seeds(self, multiplier: Array) -> Sweep:
         bars: Sweep = {}
         if self.ranks.any(multiplier):
-            for variable, piece in zip(self.quantities, split(self.quantities, multiplier), strict=True):
+            for variable, piece in zip(
+                self.quantities, split(self.quantities, multiplier), strict=True
+            ):
                 if variable.active:
                     accumulate(bars, variable, piece)
         return bars
@@ -104,11 +110,15 @@ class GraphProblem(Problem):
         self._state, bars = at.memento, self._seeds(multiplier)
         own = self.own_objective(self._state)
         variable, factor = self.objective
-        accumulate(bars, variable, owned(self.ranks, weight * self.sign * factor * self.team.weight(own)))
+        accumulate(
+            bars, variable, owned(self.ranks, weight * self.sign * factor * self.team.weight(own))
+        )
         for extra in self.extras:
             accumulate(bars, extra, owned(self.ranks, weight * self.team.share))
         reverse = partial(self._reverse, bars, lambda node: node.adjoint(bars, True))
-        return self.team.derivative(self.listener.derivative(self._state, own, reverse) if self.listener else reverse())
+        return self.team.derivative(
+            self.listener.derivative(self._state, own, reverse) if self.listener else reverse()
+        )
 
     def pullback(self, multiplier: Array) -> Array:
         bars = self._seeds(multiplier)

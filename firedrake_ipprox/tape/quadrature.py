@@ -59,7 +59,9 @@ def nodal_weights(ranks: Ranks, space: Any, measure: Any = None) -> tuple[Array,
             weights.append(np.where(diagonal > 0, sums, 0.0))
             continue
         lumped = False
-        weights.append(diagonal if sums is None else diagonal * ranks.sum(sums) / ranks.sum(diagonal))
+        weights.append(
+            diagonal if sums is None else diagonal * ranks.sum(sums) / ranks.sum(diagonal)
+        )
     return np.concatenate(weights), lumped
 
 
@@ -71,31 +73,38 @@ def is_continuous(function: Any) -> bool:
     return all(is_real(part) or part.ufl_element() in ufl.H1 for part in function.function_space())
 
 
-def sample(variable: Variable, coefficient: Any, name: str) -> Array:
+def sample(variable: Variable, coefficient: Any, name: str, upper: bool = False) -> Array:
     """``coefficient``, called ``name`` in errors, at the owned dofs of ``variable``.
 
     A scalar serves all components. Where a discontinuous coefficient has several
-    values at a node, an upper bound takes the least and anything else the greatest.
+    values at a node, an ``upper`` bound takes the least and anything else the greatest.
     """
     space = variable.space
-    if isinstance(coefficient, fd.Constant | fd.Function) and not coefficient.ufl_shape:
-        if isinstance(coefficient, fd.Constant) or is_real(coefficient.function_space()):
-            coefficient = float(coefficient)
+    real = isinstance(coefficient, fd.Function) and is_real(coefficient.function_space())
+    if (real or isinstance(coefficient, fd.Constant)) and not coefficient.ufl_shape:
+        coefficient = float(coefficient)
     if isinstance(coefficient, Real):
         return np.full(variable.size, float(coefficient))
     if space is None:
-        raise TypeError(f"Cannot use {coefficient!r} as {name}: a scalar needs a number or a Constant.")
+        raise TypeError(
+            f"Cannot use {coefficient!r} as {name}: a scalar needs a number or a Constant."
+        )
     if isinstance(coefficient, fd.Function) and coefficient.function_space() == space:
         return read(coefficient)
     if isinstance(coefficient, fd.Constant):
         coefficient = coefficient.values()
     if isinstance(coefficient, list | tuple | np.ndarray):
-        return _sample_parts(variable, coefficient, name)
+        return _sample_parts(variable, coefficient, name, upper)
     if not isinstance(coefficient, ufl.core.expr.Expr):
-        raise TypeError(f"Cannot use {coefficient!r} as {name}. Give a number, a Function or a UFL expression.")
+        raise TypeError(
+            f"Cannot use {coefficient!r} as {name}. Give a number, a Function or a UFL expression."
+        )
     if len(space) > 1:
-        whole = isinstance(coefficient, fd.Function) and len(coefficient.function_space()) == len(space)
-        return _sample_parts(variable, coefficient.subfunctions if whole else [coefficient] * len(space), name)
+        whole = isinstance(coefficient, fd.Function) and len(coefficient.function_space()) == len(
+            space
+        )
+        parts = coefficient.subfunctions if whole else [coefficient] * len(space)
+        return _sample_parts(variable, parts, name, upper)
     mesh = space.mesh()
     homes = {mesh, internals.parent_mesh(mesh), *getattr(mesh, "submesh_ancestors", ())}
     if not homes.issuperset(extract_domains(coefficient)):
@@ -115,22 +124,30 @@ def sample(variable: Variable, coefficient: Any, name: str) -> Array:
             raise ValueError(f"Cannot use {name}: it varies in space, but applies to a Real.")
         return read(fd.Function(space).assign(coefficient))
     access = None
-    if is_continuous(fd.Function(space)) and not all(map(is_continuous, extract_coefficients(coefficient))):
-        access = op2.MIN if "upper" in name else op2.MAX
+    if is_continuous(fd.Function(space)) and not all(
+        map(is_continuous, extract_coefficients(coefficient))
+    ):
+        access = op2.MIN if upper else op2.MAX
     return read(fd.assemble(fd.interpolate(coefficient, space, access=access)))
 
 
-def _sample_parts(variable: Variable, values: Any, name: str) -> Array:
+def _sample_parts(variable: Variable, values: Any, name: str, upper: bool) -> Array:
     """One entry for each subspace, for each component, or for each owned dof."""
     space, ranks = variable.space, variable.ranks
-    unbounded = np.inf if "upper" in name else -np.inf
+    unbounded = np.inf if upper else -np.inf
     if not isinstance(values, np.ndarray):
         values = [unbounded if value is None else value for value in values]
     if len(space) > 1 and len(values) == len(space):
         parts = [Variable(ranks, part.collapse()) for part in space]
-        return np.concatenate([sample(p, v, name) for p, v in zip(parts, values, strict=True)])
-    if len(space) == 1 and space.value_shape and not all(isinstance(v, Real) for v in np.ravel(np.array(values, object))):
-        return sample(variable, ufl.as_tensor(values), name)
+        return np.concatenate(
+            [sample(p, v, name, upper) for p, v in zip(parts, values, strict=True)]
+        )
+    if (
+        len(space) == 1
+        and space.value_shape
+        and not all(isinstance(v, Real) for v in np.ravel(np.array(values, object)))
+    ):
+        return sample(variable, ufl.as_tensor(values), name, upper)
     flat = np.asarray(values, dtype=float).ravel()
     if len(space) == 1 and not ranks.any(len(flat) != space.block_size):
         return np.tile(flat, variable.size // len(flat))
@@ -153,8 +170,8 @@ class FieldNodes(Nodes):
         shape = () if space is None else space.value_shape if len(space) == 1 else None
         super().__init__(weights, shape, variable.ranks)
 
-    def sample(self, coefficient: Any, name: str) -> Array:
-        return sample(self.variable, coefficient, name)
+    def sample(self, coefficient: Any, name: str, upper: bool = False) -> Array:
+        return sample(self.variable, coefficient, name, upper)
 
     def share(self, measure: Any) -> Array:
         if self.variable.space is None:
@@ -164,9 +181,13 @@ class FieldNodes(Nodes):
 
 def restricted_weights(variable: Variable, measure: Any) -> Array:
     """The nodal weights of ``measure``, which must cover something."""
-    if measure is not None and not isinstance(measure, ufl.measure.Measure | ufl.measure.MeasureSum):
+    if measure is not None and not isinstance(
+        measure, ufl.measure.Measure | ufl.measure.MeasureSum
+    ):
         raise TypeError(f"measure must be a UFL measure such as dx(1) or ds, but got {measure!r}.")
     weights = nodal_weights(variable.ranks, variable.space, measure)[0]
     if not variable.ranks.any(weights > 0):
-        raise ValueError(f"The measure {measure} covers no node of the mesh. Check its subdomain id.")
+        raise ValueError(
+            f"The measure {measure} covers no node of the mesh. Check its subdomain id."
+        )
     return weights

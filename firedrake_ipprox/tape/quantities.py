@@ -20,6 +20,7 @@ from ufl.algorithms import extract_coefficients
 
 from ..core.barrier import check_interior, equality_error
 from ..core.geometry import Array
+from ..core.regularizers import Box
 from .activity import Activity
 from .arrays import Variable
 from .constraints import StateConstraint
@@ -49,7 +50,9 @@ def flatten_constraints(constraints: Any) -> Iterator[Any]:
         )
 
 
-def integral_node(library: Library, form: Any, coefficient: Any, variable: Variable) -> TemplateNode:
+def integral_node(
+    library: Library, form: Any, coefficient: Any, variable: Variable
+) -> TemplateNode:
     """``form`` with ``variable`` for ``coefficient``, and its other Functions as they are now."""
     ranks = variable.ranks
     inputs = [
@@ -110,7 +113,9 @@ class Quantities:
 
     def check(self, activity: Activity) -> list[str]:
         """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
-        known = {id(v.output) for b in activity.blocks for v in (*b.get_dependencies(), *b.get_outputs())}
+        known = {
+            id(v.output) for b in activity.blocks for v in (*b.get_dependencies(), *b.get_outputs())
+        }
         moved = [c for c in self.constraints if not activity.active.isdisjoint(self._sources(c))]
         notes = []
         for constraint, name in zip(self.constraints, self.names, strict=True):
@@ -123,20 +128,23 @@ class Quantities:
                     )
                 if not moved:
                     raise ValueError(
-                        f"The quantity of {name} does not depend on the control on the tape. Like a "
-                        "Control, a StateConstraint refers to the value at the moment it is built: "
-                        "build it after the solve."
+                        f"The quantity of {name} does not depend on the control on the tape. "
+                        "Like a Control, a StateConstraint refers to the value at the moment it "
+                        "is built: build it after the solve."
                     )
                 notes.append(f"The quantity of {name} does not depend on the control.")
             for function in _given_functions(constraint):
                 if function.block_variable in activity.active:
                     raise ValueError(
-                        f"{function.name()} depends on the control, but {name} takes it as given. Make "
-                        "it part of the quantity, as in StateConstraint(y - z, upper=0)."
+                        f"{function.name()} depends on the control, but {name} takes it as "
+                        "given. Make it part of the quantity, as in "
+                        "StateConstraint(y - z, upper=0)."
                     )
         return notes
 
-    def build(self, lookup: Callable[[Any], Variable], activity: Activity | None) -> tuple[list[Node], list[Variable]]:
+    def build(
+        self, lookup: Callable[[Any], Variable], activity: Activity | None
+    ) -> tuple[list[Node], list[Variable]]:
         """Nodes that extend a model whose variables ``lookup`` knows, and their outputs."""
         nodes: list[Node] = []
         outputs = []
@@ -180,26 +188,35 @@ class Quantities:
                 for function, source in constraint.sources.items()
             }
         else:
-            variable = self._functional(quantity, name, lookup, nodes) if isinstance(
-                quantity, AbstractReducedFunctional
-            ) else lookup(*constraint.sources.values())
+            if isinstance(quantity, AbstractReducedFunctional):
+                variable = self._functional(quantity, name, lookup, nodes)
+            else:
+                variable = lookup(*constraint.sources.values())
             if variable.space is None:
                 if constraint.measure is not None or constraint.space is not None:
-                    raise ValueError(f"The quantity of {name} is a scalar, so measure= and space= do not apply.")
+                    raise ValueError(
+                        f"The quantity of {name} is a scalar, so measure= and space= do not apply."
+                    )
                 return variable
             expression = fd.Function(variable.space)
             known = {expression: variable}
         pointwise = Pointwise(nodes, self.library)
         return pointwise.evaluate(expression, known, constraint.space, constraint.between_nodes)
 
-    def _functional(self, functional: Any, name: str, lookup: Callable[[Any], Variable], nodes: list[Node]) -> Variable:
+    def _functional(
+        self, functional: Any, name: str, lookup: Callable[[Any], Variable], nodes: list[Node]
+    ) -> Variable:
         ranks = self.controls.ranks
         if self._on_tape(functional):
             source = lookup(functional.functional.block_variable)
             if functional.scale == 1 or not source.active:
                 return source
             scaled = Variable(ranks, source.space)
-            nodes.append(AffineNode([(source, Selection.identity(ranks, source.size, functional.scale))], scaled))
+            nodes.append(
+                AffineNode(
+                    [(source, Selection.identity(ranks, source.size, functional.scale))], scaled
+                )
+            )
             return scaled
         own = {id(c.control): k for k, c in enumerate(self.controls.controls)}
         if any(id(c.control) not in own for c in functional.controls):
@@ -224,14 +241,21 @@ class Quantities:
             lower, upper, measure = np.zeros(variable.size), np.full(variable.size, np.inf), None
             if isinstance(constraint, StateConstraint):
                 measure = constraint.measure
-                ends = (("lower", constraint.lower, -np.inf), ("upper", constraint.upper, np.inf))
-                lower, upper = (
-                    sample(variable, absent if end is None else constraint.as_built(end, self._changing), f"the {side} bound of {name}")
-                    for side, end, absent in ends
+                box = Box(
+                    *(
+                        constraint.as_built(end, self._changing)
+                        for end in (constraint.lower, constraint.upper)
+                    )
                 )
+                lower = sample(variable, box.lower, f"the lower bound of {name}")
+                upper = sample(variable, box.upper, f"the upper bound of {name}", upper=True)
             key = (variable.space, repr(measure), variable.count)
             if key not in weights:
-                weights[key] = np.ones(variable.size) if variable.scalar else restricted_weights(variable, measure)
+                weights[key] = (
+                    np.ones(variable.size)
+                    if variable.scalar
+                    else restricted_weights(variable, measure)
+                )
             inside = weights[key] > 0
             check_interior(variable.ranks, lower[inside], upper[inside], name)
             bounded.append(Bounded(name, variable, lower, upper, weights[key]))

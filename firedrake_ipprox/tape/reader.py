@@ -15,7 +15,7 @@ from ufl.algorithms import extract_base_form_operators, extract_coefficients
 from . import internals
 from .activity import Activity, solver_parameters, solves_fully
 from .arrays import Variable, is_real, owned_size, read, write
-from .graph import Node
+from .graph import MatrixNode, Node
 from .linear_solvers import SolverSetup
 from .nodes import AffineNode, ArithmeticNode, Integral, Interpolant, TemplateNode
 from .operators import Column, Linear, Selection
@@ -32,9 +32,9 @@ def wanted_values(activity: Activity) -> set[Any]:
     wanted = set()
     for block in activity.relevant:
         for variable in block.get_dependencies():
-            if isinstance(variable.output, fd.DirichletBC):
-                wanted.add(variable)
-            elif variable not in activity.active and not isinstance(variable.output, fd.MeshGeometry):
+            value = variable.output
+            data = variable not in activity.active and not isinstance(value, fd.MeshGeometry)
+            if data or isinstance(value, fd.DirichletBC):
                 wanted.add(variable)
         if isinstance(block, blocks.GenericSolveBlock):
             wanted.update(block.get_outputs())
@@ -92,12 +92,15 @@ class Reader:
     def _output(self, block: Any) -> Variable:
         return Variable.like(self.ranks, block.get_outputs()[0].output)
 
-    def _add(self, node: Any) -> Variable:
+    def _add(self, node: MatrixNode) -> Variable:
         self.nodes.append(node)
-        return node.output  # type: ignore[no-any-return]
+        return node.output
 
-    def _inputs(self, block: Any, form: Any, given: Mapping[Any, Variable] = {}) -> list[Variable]:
-        """The variables behind the coefficients of ``form``."""
+    def _inputs(
+        self, block: Any, form: Any, given: Mapping[Any, Variable] | None = None
+    ) -> list[Variable]:
+        """The variables behind the coefficients of ``form``, unless they are ``given``."""
+        given = given or {}
         if isinstance(form, ufl.BaseForm) and not isinstance(form, ufl.Form):
             raise Unreadable(f"a form is a {type(form).__name__}, not a sum of integrals")
         if extract_base_form_operators(form):
@@ -110,7 +113,9 @@ class Reader:
 
     def _arithmetic(self, block: Any) -> Variable:
         inputs = [self.variable(source) for source in block.get_dependencies()]
-        return self._add(ArithmeticNode(internals.float_formula(block), inputs, self._output(block)))
+        return self._add(
+            ArithmeticNode(internals.float_formula(block), inputs, self._output(block))
+        )
 
     def _assemble(self, block: Any) -> Variable:
         form, output = block.form, self._output(block)
@@ -139,7 +144,9 @@ class Reader:
                 return source
             if not source.scalar:
                 raise Unreadable("a Function is assigned to another space")
-            return self._add(AffineNode([(source, Column(self.ranks, np.ones(output.size)))], output))
+            return self._add(
+                AffineNode([(source, Column(self.ranks, np.ones(output.size)))], output)
+            )
         inputs = self._inputs(block, block.expr)
         if output.scalar or any(v.active and v.space != output.space for v in inputs):
             return self._interpolate(block, block.expr, output)
@@ -149,10 +156,13 @@ class Reader:
 
         def value(one: int | None) -> np.ndarray:
             arrays = [
-                np.full(v.size, float(k == one)) if v.constant is None
-                else v.constant if v.scalar or one is None else 0 * v.constant
+                np.full(v.size, float(k == one))
+                if v.constant is None
+                else v.constant
+                if v.scalar or one is None
+                else 0 * v.constant
                 for k, v in enumerate(inputs)
-            ]  # fmt: skip
+            ]
             slots.load(arrays, range(len(inputs)))
             return read(result.assign(expression))
 
@@ -199,7 +209,9 @@ class Reader:
                 source, mine = self.variables[condition], np.flatnonzero(owner[place] == number)
                 offset[place[mine]] = 0.0
                 put: Linear = Selection(self.ranks, (output.size, source.size), place[mine], mine)
-                terms.append((source, Column(self.ranks, 1.0 * (owner == number)) if source.scalar else put))
+                terms.append(
+                    (source, Column(self.ranks, 1.0 * (owner == number)) if source.scalar else put)
+                )
         if not terms:
             return Variable(self.ranks, output.space, offset)
         return self._add(AffineNode(terms, Variable(self.ranks, output.space), offset))
@@ -220,12 +232,22 @@ class Reader:
             if output.space not in self._unknowns:
                 self._unknowns[output.space] = fd.Function(output.space)
             unknown = self._unknowns[output.space]
-            form = fd.action(form, unknown) - block.rhs if block.linear else fd.action(form, unknown)
+            form = (
+                fd.action(form, unknown) - block.rhs if block.linear else fd.action(form, unknown)
+            )
         variables = self._inputs(block, form, {unknown: output})
         compiler = keywords.get("form_compiler_parameters") or None
         extras = {key: keywords[key] for key in _KEYWORDS if keywords.get(key) is not None}
-        conditions = tuple((bc.function_space(), internals.bc_indices(bc), bc.sub_domain) for bc in block.bcs)
-        key = (repr(parameters), repr(compiler), tuple(map(id, extras.values())), repr(conditions), id(keywords.get("Jp")))
+        conditions = tuple(
+            (bc.function_space(), internals.bc_indices(bc), bc.sub_domain) for bc in block.bcs
+        )
+        key = (
+            repr(parameters),
+            repr(compiler),
+            tuple(map(id, extras.values())),
+            repr(conditions),
+            id(keywords.get("Jp")),
+        )
         setting = Setting(
             key,
             variables.index(output),

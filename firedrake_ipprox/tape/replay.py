@@ -45,7 +45,9 @@ def together(ranks: Ranks, action: Callable[[], Any]) -> Any:
     texts = ["" if error is None else " ".join(f"{error}".split()) or type(error).__name__]
     text = next(filter(None, ranks.comm.allgather(texts[0]) if ranks.size > 1 else texts))
     if ranks.any(mistake):
-        raise error if error is not None and mistake else RuntimeError(f"Another rank raised: {text}")
+        raise (
+            error if error is not None and mistake else RuntimeError(f"Another rank raised: {text}")
+        )
     raise EvaluationError(text) from error
 
 
@@ -66,7 +68,9 @@ class TapeNode(Node):
         self.controls = dict(zip(activity.controls, controls, strict=True))
         self.outputs, self.ranks = outputs, controls[0].ranks
         self.guesses: dict[Any, Array] = {}
-        self._solves = set(filter(solves_fully, activity.blocks)) if warm and not activity.scheduled else set()
+        self._solves = (
+            set(filter(solves_fully, activity.blocks)) if warm and not activity.scheduled else set()
+        )
         self._restorable = bool(self._solves) and all(map(self._is_stateless, activity.relevant))
         self._at: State | None = None
         self._guessed: State | None = None
@@ -110,7 +114,9 @@ class TapeNode(Node):
             try:
                 if output in self.guesses:
                     try:
-                        with internals.starting_from(block, partial(write, values=self.guesses[output])):
+                        with internals.starting_from(
+                            block, partial(write, values=self.guesses[output])
+                        ):
                             return together(self.ranks, block.recompute)
                     except EvaluationError:
                         pass
@@ -146,7 +152,9 @@ class TapeNode(Node):
         with internals.replaying(self.tape), self._marked(), ExitStack() as stack:
             if self.activity.scheduled:
                 for block in self.activity.blocks:
-                    stack.enter_context(internals.wrapped(block, "recompute", partial(watched, block)))
+                    stack.enter_context(
+                        internals.wrapped(block, "recompute", partial(watched, block))
+                    )
                 internals.replay_with_schedule(self.tape, self.activity.outputs[0].output)
             else:
                 for block in blocks:
@@ -161,7 +169,9 @@ class TapeNode(Node):
         return {variable: variable.checkpoint for variable in (*self.controls, *produced)}
 
     def forward(self, state: State, blocks: list[Any] | None = None) -> None:
-        found = self.replay(state, self.activity.relevant if blocks is None else blocks, self.outputs)
+        found = self.replay(
+            state, self.activity.relevant if blocks is None else blocks, self.outputs
+        )
         self._adopt(state, found)
 
     def assume(self, state: State) -> None:
@@ -192,7 +202,9 @@ class TapeNode(Node):
 
     def guess_from_tape(self) -> None:
         """Start later solves from the solutions that are on the tape now."""
-        outputs = (block.get_outputs()[0] for block in self.activity.relevant if block in self._solves)
+        outputs = (
+            block.get_outputs()[0] for block in self.activity.relevant if block in self._solves
+        )
         self.guesses = {variable: read(variable.saved_output) for variable in outputs}
 
     def tangent(self, dots: Sweep) -> None:
@@ -220,14 +232,18 @@ class TapeNode(Node):
             block.evaluate_tlm(markings=True)
             for variable in block.get_outputs():
                 if variable in self.outputs:
-                    dots[self.outputs[variable]] = self.outputs[variable].flatten(variable.tlm_value)
+                    dots[self.outputs[variable]] = self.outputs[variable].flatten(
+                        variable.tlm_value
+                    )
             for variable in block.get_dependencies():
                 if last_use[variable] is block:
                     variable.tlm_value = None
 
         with ExitStack() as stack:
             for block in relevant:
-                stack.enter_context(internals.wrapped(block, "recompute", partial(with_tangent, block)))
+                stack.enter_context(
+                    internals.wrapped(block, "recompute", partial(with_tangent, block))
+                )
             self.replay(state, [])
         self._at = state
 

@@ -58,9 +58,13 @@ class Equation:
         self.active = [k for k, variable in enumerate(variables) if variable.active]
         derivatives = {k: self.slots.differentiate(self.form, k, 1) for k in self.active}
         self.jacobians = {
-            k: Compiled(self.slots, d, **self.options) for k, d in derivatives.items() if not vanishes(d)
+            k: Compiled(self.slots, d, **self.options)
+            for k, d in derivatives.items()
+            if not vanishes(d)
         }
-        self.pivot = Compiled(self.slots, derivatives[self.unknown], bcs=setting.bcs, **self.options)
+        self.pivot = Compiled(
+            self.slots, derivatives[self.unknown], bcs=setting.bcs, **self.options
+        )
         self.linear = self.unknown not in self.pivot.uses
         self._approximation = None
         if setting.approximation is not None:
@@ -78,7 +82,9 @@ class Equation:
     def solver(self, node: SolveNode, arrays: Sequence[Array]) -> JacobianSolver:
         """Equations share a solver if it is iterative, or if their Jacobians are equal."""
         setup = self.setting.setup
-        key = (self.pivot.key(arrays) if self.pivot.constant else id(node)) if setup.direct else None
+        key = (
+            (self.pivot.key(arrays) if self.pivot.constant else id(node)) if setup.direct else None
+        )
         if key not in self._solvers:
             self._solvers[key] = (
                 DirectSolver(self.pivot, setup)
@@ -181,7 +187,10 @@ class SolveNode(MatrixNode):
         return terms
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
-        arrays = [*self._arrays(self.state, self.state[self.output]), self.equation.free * multiplier]
+        arrays = [
+            *self._arrays(self.state, self.state[self.output]),
+            self.equation.free * multiplier,
+        ]
         return [
             block
             for i, j, hessian in self.equation.hessians

@@ -144,11 +144,15 @@ def nodal_measure(space: Any) -> tuple[Any, Any]:
     element = space.finat_element
     element = getattr(element, "base_element", element)
     try:
-        points = [next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()]
+        points = [
+            next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()
+        ]
     except (AttributeError, NotImplementedError, StopIteration):
         points = []
     if not (points and element.has_pointwise_dual_basis):
-        raise Unreadable(f"a nonlinear expression is interpolated into {space.ufl_element().family()}")
+        raise Unreadable(
+            f"a nonlinear expression is interpolated into {space.ufl_element().family()}"
+        )
     rule = QuadratureRule(PointSet(np.array(points)), np.ones(len(points)), ref_el=element.cell)
     # UFL doubts that a rule's text identifies it. It does: it lists the points and weights.
     warnings.filterwarnings("ignore", ".*metadata value of type QuadratureRule", UserWarning)

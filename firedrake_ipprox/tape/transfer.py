@@ -22,7 +22,11 @@ def transfer(value: Any, target: Variable, fallback: Array) -> Array:
         return owned(target.ranks, value)
     if value.function_space() == space:
         return read(value)
-    if space is None or len(space) != len(value.function_space()) or space.value_shape != value.ufl_shape:
+    if (
+        space is None
+        or len(space) != len(value.function_space())
+        or space.value_shape != value.ufl_shape
+    ):
         raise ValueError("its values have another shape")
     parts = zip(value.subfunctions, space, strict=True)
     values = np.concatenate([_part(source, part.collapse()) for source, part in parts])
@@ -50,7 +54,9 @@ def locate(variable: Variable, entry: int | None) -> str:
     for field, part in enumerate(variable.space):
         mesh, element = part.mesh(), part.ufl_element()
         scalar = element.sub_elements[0] if element.sub_elements else element
-        nodes = fd.assemble(fd.interpolate(ufl.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, scalar)))
+        nodes = fd.assemble(
+            fd.interpolate(ufl.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, scalar))
+        )
         if entry is not None and 0 <= entry - start < owned_size(part):
             node, component = divmod(entry - start, part.block_size)
             point = np.atleast_1d(nodes.dat.data_ro[node])

@@ -1,0 +1,132 @@
+"""The default method beside its peers. Name some tables, or none for all."""
+
+import argparse
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import peers
+from cases import elliptic, named, square
+from measure import forward, isolated, ours, table, timed
+
+Rows = Iterator[Sequence[Any]]
+TABLES: dict[str, Callable[[], None]] = {}
+
+
+def tabulated(title: str, *header: str) -> Callable[[Callable[[], Rows]], None]:
+    def register(rows: Callable[[], Rows]) -> None:
+        TABLES[rows.__name__] = lambda: table(title, header, rows())
+
+    return register
+
+
+@tabulated(
+    "All-at-once IPOPT",
+    *("case", "our steps", "IPOPT's", "our seconds", "IPOPT's", "speed-up"),
+    *("objectives differ by", "forward solves"),
+)
+def ipopt() -> Rows:
+    for name, n in [("id1", 128), ("id2", 128), ("hard", 128), ("cube", 16), ("cube", 24)]:
+        (mine, result), (theirs, peer) = (timed(run, name, n) for run in (ours, peers.ipopt))
+        steps, error = (result.inner_iterations, peer.steps), result.objective / peer.objective - 1
+        solves = mine / timed(forward, name, n)[0]
+        yield f"{name}, n = {n}", *steps, mine, theirs, theirs / mine, f"{abs(error):.0e}", solves
+
+
+@tabulated(
+    "Penalty with pyadjoint.minimize",
+    *("case", "our seconds", "the penalty's", "speed-up", "its evaluations", "its violation"),
+    "forward solves",
+)
+def penalty() -> Rows:
+    for name in ("id1", "id2"):
+        mine, _ = timed(ours, name, 64)
+        theirs, peer = timed(peers.penalty, name, 64, repeats=1)
+        solves, violation = mine / timed(forward, name, 64)[0], f"{peer.violation:.0e}"
+        yield f"{name}, n = 64", mine, theirs, theirs / mine, peer.steps, violation, solves
+
+
+@tabulated("Newton steps", "case", "n = 32", "64", "128", "256", "most / fewest")
+def steps() -> Rows:
+    for name in ("id0", "id1", "id2", "hard"):
+        counts = [ours(elliptic(name, n)).inner_iterations for n in (32, 64, 128, 256)]
+        yield name, *counts, max(counts) / min(counts)
+
+
+@tabulated(
+    "State solves at tol = 1e-5, n = 32",
+    *("case", "proxgrad", "lbfgs", "ratio", "lbfgs's tangent and adjoint solves"),
+)
+def lbfgs() -> Rows:
+    for name in ("id1", "id2"):
+        results = [elliptic(name, 32).solve(method=m, tol=1e-5) for m in ("proxgrad", "lbfgs")]
+        assert all(result.success for result in results)
+        plain, quasi = (result.evaluations for result in results)
+        linear = quasi["tangent"] + quasi["adjoint"]
+        yield name, plain["state"], quasi["state"], plain["state"] / quasi["state"], linear
+
+
+@tabulated(
+    "Bounds only: seconds to within 1e-6 of the optimum",
+    *("case", "ours", "L-BFGS-B", "TAO blmvm", "TAO bqnls", "TAO bntr", "speed-up over the best"),
+    "forward solves",
+)
+def bounds() -> Rows:
+    for name, n in [("id1", 128), ("id2", 128), ("id2", 64), ("hard", 64)]:
+        name += " unconstrained"
+        mine, result = timed(ours, name, n)
+        optimum = named(name, n).solve(tol=1e-10).objective
+        assert result.objective <= optimum * (1 + 1e-6)
+        theirs = []
+        for solver in ("L-BFGS-B", "blmvm", "bqnls", "bntr"):
+            race = partial(peers.time_to_reach, solver=solver, target=optimum * (1 + 1e-6))
+            theirs.append(timed(race, name, n, repeats=1)[1])
+        solves = mine / timed(forward, name, n)[0]
+        yield f"{name.split()[0]}, n = {n}", mine, *theirs, min(theirs) / mine, solves
+
+
+@tabulated(
+    "Growth with the mesh",
+    *("case", "seconds", "megabytes", "one solve's seconds", "its megabytes"),
+    *("growth of time over one solve's", "of memory"),
+)
+def growth() -> Rows:
+    plain = {n: isolated("forward", "id1", n) for n in (128, 512)}
+    for name in ("id1", "id2"):
+        mine = {n: isolated("ours", name, n) for n in plain}
+        for n in plain:
+            growths = [mine[n][k] / mine[128][k] * plain[128][k] / plain[n][k] for k in mine[n]]
+            figures = [(each["seconds"], round(each["megabytes"])) for each in (mine[n], plain[n])]
+            yield f"{name}, n = {n}", *figures[0], *figures[1], *growths
+
+
+@tabulated("Two ranks against one", "case", "one rank's seconds", "two ranks'", "speed-up")
+def ranks() -> Rows:
+    for name, n in [("id1", 256), ("id2", 256), ("cube", 24)]:
+        one, two = (isolated("ours", name, n, ranks)["seconds"] for ranks in (1, 2))
+        yield f"{name}, n = {n}", one, two, one / two
+
+
+@tabulated(
+    "Steps of proxgrad on id0, by metric",
+    *("mesh", "control", "nodal L2", "l2"),
+)
+def metrics() -> Rows:
+    meshes = [(f"uniform, n = {n}", n) for n in (16, 32, 64)]
+    meshes += [(f"graded, n = {n}", square(n, 3)) for n in (16, 32, 64)]
+    for label, mesh in meshes:
+        for control in [("DG", 0), ("CG", 1), ("CG", 2)]:
+            case = elliptic("id0", mesh, control)
+            results = [case.solve({"maxiter": 2000}, m, method="proxgrad") for m in (None, "l2")]
+            counts = [f"{'' if r.success else 'over '}{r.inner_iterations}" for r in results]
+            yield label, "".join(map(str, control)), *counts
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="table", help=", ".join(TABLES))
+    chosen = parser.parse_args().tables
+    if unknown := set(chosen) - set(TABLES):
+        parser.error(f"no table {unknown.pop()!r}; there are {', '.join(TABLES)}")
+    for name in chosen or TABLES:
+        TABLES[name]()

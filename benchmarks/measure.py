@@ -1,0 +1,76 @@
+"""Timing, child processes and tables for the benchmarks.
+
+As a script, it times one run in a process of its own, and prints the figures as JSON.
+"""
+
+import gc
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from cases import Case, named
+from firedrake import COMM_WORLD, Function
+
+REPEATS = 3
+
+
+def timed(
+    run: Callable[[Case], Any], name: str, n: int, repeats: int = REPEATS
+) -> tuple[float, Any]:
+    """The median seconds of ``run``, each time on a new mesh, and its last outcome.
+
+    A run on a tiny mesh compiles the kernels first.
+    """
+    run(named(name, 4))
+    seconds = []
+    for _ in range(repeats):
+        case = named(name, n)
+        gc.collect()
+        COMM_WORLD.barrier()
+        start = time.perf_counter()
+        outcome = run(case)
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds)[repeats // 2], outcome
+
+
+def ours(case: Case) -> Any:
+    """The default call, with taping."""
+    result = case.solve()
+    assert result.success, result.message
+    return result
+
+
+def forward(case: Case) -> Any:
+    """One plain solve from zero, with a control as large as the optimal ones."""
+    return case.state(Function(case.U).assign(0.2))
+
+
+def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
+    """The ``seconds`` and peak ``megabytes`` of ``"ours"`` or ``"forward"`` in new processes."""
+    command = [sys.executable, __file__, run, name, str(n), str(repeats)]
+    if ranks > 1:
+        command = ["mpiexec", "-n", str(ranks), *command]
+    # os.environ is as it was before MPI started, unlike what a child would inherit.
+    output = subprocess.run(command, env=os.environ, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    run, name, n, repeats = sys.argv[1:5]
+    seconds, _ = timed({"ours": ours, "forward": forward}[run], name, int(n), int(repeats))
+    megabytes = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    if COMM_WORLD.rank == 0:
+        print(json.dumps({"seconds": seconds, "megabytes": megabytes}))
