@@ -88,9 +88,11 @@ class LimitedMemoryCurvature(Curvature):
     def __init__(self, oracle: Oracle, scales: Scales, options: Options) -> None:
         super().__init__(oracle)
         self.bulk = scales.curvature
+        self._caution = 0.0
         self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=options.lbfgs_memory)
         self._basis = np.empty((0, len(oracle.geometry.weights)))
-        self._middle = self._middle_inverse = np.empty((0, 0))
+        self._middle: Array = np.empty((0, 0))
+        self._middle_inverse = self._middle
 
     def _model(self, dx: Array) -> Array:
         geometry = self.oracle.geometry
@@ -123,7 +125,11 @@ class LimitedMemoryCurvature(Curvature):
         size = np.sqrt(found)
         self._pairs.append((step / size, geometry.dual(step) / size, change / size))
         steps, duals, changes = (np.array(each) for each in zip(*self._pairs, strict=True))
-        self.bulk = found / geometry.norm(step) ** 2
+        # The smaller Barzilai-Borwein quotient suits a compact perturbation of the metric.
+        # Steps that meet more curvature than expected move the bulk towards the larger.
+        self._caution = np.clip(self._caution + (0.25 if found > 3 * expected else -0.02), 0, 1)
+        soft, stiff = found / geometry.norm(step) ** 2, geometry.dual_norm(change) ** 2 / found
+        self.bulk = soft * (stiff / soft) ** self._caution
         products = ranks.add(steps @ changes.T)
         below = np.tril(products, -1)
         gram = self.bulk * ranks.add(steps @ duals.T)

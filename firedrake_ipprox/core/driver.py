@@ -13,7 +13,7 @@ import numpy as np
 from .feasibility import pin_immovable, repair
 from .geometry import Array
 from .inner import InnerSolver, Iterate, Stalled
-from .methods import WarmStart, examine_derivatives, start_solver
+from .methods import WarmStart, examine_derivatives, pick_method, start_solver
 from .options import Options
 from .oracle import Oracle, Point
 from .outer import interior_point
@@ -91,9 +91,9 @@ class Run:
         derivative = oracle.lagrangian(point, self.iterate.density)
         missing = examine_derivatives(oracle, point, derivative, self.method)
         if self.method == "auto":
-            self.method = "lbfgs" if missing else "newton"
+            self.method = pick_method(oracle, point, derivative, self.tol)
         if missing:
-            remedy = "L-BFGS" if self.method == "lbfgs" else "differences of gradients"
+            remedy = "differences of gradients" if self.method == "newton" else self.method
             self.note(f"Using {remedy}, as there is no working Hessian ({missing}).")
         if not point.feasible:
             self.note("The start is not strictly feasible; looking for a point that is.")

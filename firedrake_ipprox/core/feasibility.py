@@ -27,7 +27,7 @@ def _neighbours(oracle: Oracle, point: Point) -> list[Point]:
     derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
     nudge = 2.0 + geometry.ranks.random(len(point.x))
     nudge *= 1e-2 * rough_length(oracle, point, derivative) / geometry.norm(nudge)
-    found = []
+    found: list[Point] = []
     for sign in (1.0, -1.0):
         controls = (oracle.penalty.project(point.x + sign * 1e-2**k * nudge) for k in range(4))
         found += itertools.islice(filter(None, map(oracle.trial, controls)), 1)

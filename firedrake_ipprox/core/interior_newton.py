@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .active_set import active_set_steps
 from .central_path import CentralPath
 from .curvature import Curvature
 from .geometry import Array
@@ -55,7 +56,12 @@ class InteriorNewton(PrimalDual):
         self._products: Array | float = 0.0
         self._tolerance = 0.0
         self._level = level
-        self._enter(free)
+        self.path = CentralPath(self.term, free)
+        # Without state constraints, active-set steps come first and often leave nothing to do.
+        plain = not (self._mass or curvature.learns or oracle.geometry.riesz)
+        self._waiting = plain and self.path.mass > 0
+        if not self._waiting:
+            self._enter(free)
 
     def _enter(self, free: Array) -> None:
         """Set up the path, and move as far inside the bounds as the constraints allow."""
@@ -170,15 +176,22 @@ class InteriorNewton(PrimalDual):
     def solved(self, nu: float, epsilon: float) -> bool:
         if self._adaptive:
             return bool(self._mass)
-        return not self._finishing(nu, epsilon) and super().solved(nu, epsilon)
+        return not self._finishing(nu) and super().solved(nu, epsilon)
 
-    def _finishing(self, nu: float, epsilon: float) -> bool:
+    def _finishing(self, nu: float) -> bool:
         """Whether the subproblem at ``nu`` is the last, and only the path is left to follow."""
         barrier, slack, goal = self.oracle.barrier, self.point.slack, self.accuracy.at(self.point)
         gap = barrier.pair(barrier.density(slack, nu), slack)
         return max(gap, barrier.pair(self.density, slack)) <= goal.complementarity
 
     def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
+        if self._waiting:
+            for iterate in active_set_steps(self, self.path.free, self._nodal_curvature):
+                self.current = iterate
+                yield iterate
+            self._waiting = False
+            self.relinearise()
+            self._enter(self.path.free)
         for iterate in super().solve(nu, epsilon):
             yield iterate
             if not iterate.certified and iterate.excess(self.accuracy.at(self.point)) <= 1.0:
@@ -191,7 +204,7 @@ class InteriorNewton(PrimalDual):
         barrier, path, slack = self.oracle.barrier, self.path, self.point.slack
         aim = central = barrier.density(slack, nu)
         if self._prediction is None:
-            if self._finishing(nu, epsilon):
+            if self._finishing(nu):
                 self._predict(nu)
             elif not self._adaptive:
                 self._level = barrier.pair(central, slack)
@@ -256,13 +269,17 @@ class InteriorNewton(PrimalDual):
             self._level = max(self._level, size * self.accuracy.length(self.point))
             self._enter(self.path.free | (pull != 0))
 
-    def _snapped(self) -> Array:
-        """The control with its active entries exactly on their bounds or kinks."""
+    @property
+    def _nodal_curvature(self) -> float:
+        """What weighs a distance from a bound against the pull towards it."""
         ranks, metric = self.path.ranks, self.oracle.geometry.weights
         curvature = math.sqrt(self.curvature.bulk * self.accuracy.scales.curvature)
         # Curvatures refer to the metric, and the path's duals to the nodal weights.
-        ratio = ranks.sum(metric) / ranks.sum(self.term.nodes.weights)
-        return self.path.snap(self.point.x, ratio * curvature)
+        return curvature * ranks.sum(metric) / ranks.sum(self.term.nodes.weights)
+
+    def _snapped(self) -> Array:
+        """The control with its active entries exactly on their bounds or kinks."""
+        return self.path.snap(self.point.x, self._nodal_curvature)
 
     def _estimate(self, nu: float, length: float) -> Iterate:
         """The iterate, with the stationarity that snapping it should give."""

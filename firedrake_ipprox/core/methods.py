@@ -66,6 +66,17 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
     return reason
 
 
+def pick_method(oracle: Oracle, point: Point, derivative: Array, tol: float | None) -> str:
+    """What ``"auto"`` stands for, once the derivatives have been examined."""
+    if oracle.has_hessian:
+        return "newton"
+    # L-BFGS meets a large prox that is not entrywise by dozens of actions a step.
+    # Plain steps are then much quicker, unless they must be very accurate.
+    dear = oracle.penalty.separable is None and oracle.geometry.ranks.sum(len(point.x)) > 1000
+    size = max(abs(point.objective), oracle.length * oracle.geometry.dual_norm(derivative))
+    return "proxgrad" if dear and tol and tol > 5e-5 * size else "lbfgs"
+
+
 def nu_for(oracle: Oracle, slack: Array, gap: float) -> float:
     """The barrier parameter whose multiplier estimate has complementarity ``gap``."""
     barrier = oracle.barrier

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Penalty:
     diagonal if R is separable; any metric will do if R is zero.
     """
 
-    def __init__(self, parts: list[Proximal], geometry: Geometry) -> None:
+    def __init__(self, parts: Sequence[Proximal], geometry: Geometry) -> None:
         self.parts, self.geometry = parts, geometry
         self._splits = np.cumsum([len(part.nodes.weights) for part in parts])[:-1]
         #: R as one entrywise function, if it is one.

@@ -27,6 +27,8 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     bounds anew.
     """
 
+    _nu: float
+
     @no_annotations
     def __init__(self, rf: Any, constraints: Any, nu: float = 1.0, barrier: str | Kernel = "log"):
         self.nu, self._kernel = nu, as_kernel(barrier)

@@ -110,7 +110,7 @@ class Checkpoint:
             return
         assert run.iterate is not None
         point, parts = run.iterate.point, self._parts
-        description = {
+        description: dict[str, Any] = {
             "layout": self._layout(),
             "fingerprint": self._fingerprint(run.oracle, point),
             "evaluations": dict(run.oracle.counts),
@@ -128,11 +128,11 @@ class Checkpoint:
                     file.save_function(write(fd.Function(part.space, name=name), values))
                     description["meshes"][name] = part.space.mesh().name
         self.ranks.comm.barrier()
-        together(
-            self.ranks, lambda: self.ranks.rank == 0 and self._publish(draft, description, run)
-        )
+        together(self.ranks, lambda: self._publish(draft, description, run))
 
     def _publish(self, draft: Path, description: dict[str, Any], run: Run) -> None:
+        if self.ranks.rank > 0:
+            return
         with h5py.File(draft, "r+") as file:
             group = file.create_group(_GROUP)
             group.attrs["format_version"] = FORMAT_VERSION

@@ -33,7 +33,7 @@ def plot_history(result: Result | Mapping[str, Any], axes: Any = None) -> Any:
     ``result`` is one result, or several by their labels.
     """
     axes = axes or _pyplot().subplots(layout="constrained")[1]
-    for label, each in ({"": result} if hasattr(result, "history") else result).items():  # type: ignore[union-attr]
+    for label, each in ({"": result} if hasattr(result, "history") else result).items():
         steps, colour = [record.inner for record in each.history], None
         for name, style in (("stationarity", "-"), ("complementarity", "--")):
             values = np.array([getattr(record, name) for record in each.history])

@@ -58,6 +58,12 @@ def solver_parameters(block: Any) -> dict[str, Any]:
     return dict(parameters)
 
 
+def improves(block: Any) -> bool:
+    """Whether a solve improves on any guess. An absolute tolerance can accept it unchanged."""
+    parameters = solver_parameters(block)
+    return all(float(parameters.get(key, 0)) <= 1e-12 for key in ("snes_atol", "ksp_atol"))
+
+
 def solves_fully(block: Any) -> bool:
     """Whether a block is a solve whose answer does not depend on where it starts."""
     if not isinstance(block, GenericSolveBlock):

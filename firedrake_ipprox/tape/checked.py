@@ -118,35 +118,22 @@ class CheckedModel:
             problem.listener = listener
 
     def _compare_at_start(self, x: Array) -> str:
-        problem, norm = self.problem, self.geometry.dual_norm
+        """Compare the values. Derivatives cost a solve, and wait for ``confirm``."""
+        problem = self.problem
         try:
             state = problem.begin(x)
             problem.forward(state, problem.nodes)
             mine = problem.values(x, state)
-            weights = np.concatenate([np.empty(0), *(b.weights for b in self.model.bounded)])
-            multiplier = weights * (2.0 + problem.ranks.random(len(weights)))
-            gradient = self._quiet_gradient(problem, mine, 1.0, 0 * multiplier)
-            self._scale = norm(gradient)
-            if self.model.team.everyone.any(multiplier):
-                pulled = problem.pullback(multiplier)
-                balance = max(self._scale / (norm(pulled) or np.inf), 1e-6)
-                gradient, multiplier = gradient + balance * pulled, balance * multiplier
-        except EvaluationError as error:
-            return f"the assembled model failed at the start ({error})"
+            gradient = self._quiet_gradient(problem, mine, 1.0, np.zeros_like(mine.c))
+        except EvaluationError as failure:
+            return f"the assembled model failed at the start ({failure})"
+        self._scale = self.geometry.dual_norm(gradient)
         attempts = [("some", None), ("some", mine)]
         if not self.model.team.everyone.any(self.model.activity.scheduled):
             attempts.insert(0, ("stored", None))
-        for how, like in attempts:
-            theirs = self._on_tape(x, how, like)
-            reason = "the assembled model's values do not match the tape's"
-            if self._same_values(mine, theirs):
-                error = norm(gradient - self._quiet_gradient(self.tape, theirs, 1.0, multiplier))
-                reason = "the assembled model's derivative does not match the tape's"
-                if self._negligible(
-                    error, max(self._slack, 1e-6) * max(self._scale, norm(gradient)), mine
-                ):
-                    return ""
-        return reason
+        if any(self._same_values(mine, self._on_tape(x, *attempt)) for attempt in attempts):
+            return ""
+        return "the assembled model's values do not match the tape's"
 
     def _stiffness(self, at: Values) -> tuple[float, float]:
         """What doubling the control changes the derivative and the functional by.

@@ -64,8 +64,9 @@ class StateConstraint(Constraint):
         if lower is None and upper is None:
             raise ValueError("StateConstraint needs a bound: give lower=, upper= or both.")
         if all(isinstance(bound, Real | None) for bound in (lower, upper)):
-            ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
-            check_interior(Ranks(), *map(np.asarray, ends), name or "the StateConstraint")
+            low = np.asarray(-np.inf if lower is None else lower)
+            high = np.asarray(np.inf if upper is None else upper)
+            check_interior(Ranks(), low, high, name or "the StateConstraint")
         self.quantity, self.lower, self.upper = quantity, lower, upper
         self.measure, self.space, self.between_nodes, self.name = (
             measure,

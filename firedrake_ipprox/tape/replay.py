@@ -16,7 +16,7 @@ from pyadjoint import set_working_tape
 from ..core.geometry import Array, Ranks
 from ..core.problem import EvaluationError
 from . import internals
-from .activity import Activity, solves_fully
+from .activity import Activity, improves, solves_fully
 from .arrays import Variable, read, write
 from .graph import Node, State, Sweep, accumulate
 from .repairs import repaired
@@ -71,6 +71,7 @@ class TapeNode(Node):
         self._solves = (
             set(filter(solves_fully, activity.blocks)) if warm and not activity.scheduled else set()
         )
+        self._improving = [b for b in activity.relevant if b in self._solves and improves(b)]
         self._restorable = bool(self._solves) and all(map(self._is_stateless, activity.relevant))
         self._at: State | None = None
         self._guessed: State | None = None
@@ -202,9 +203,7 @@ class TapeNode(Node):
 
     def guess_from_tape(self) -> None:
         """Start later solves from the solutions that are on the tape now."""
-        outputs = (
-            block.get_outputs()[0] for block in self.activity.relevant if block in self._solves
-        )
+        outputs = (block.get_outputs()[0] for block in self._improving)
         self.guesses = {variable: read(variable.saved_output) for variable in outputs}
 
     def tangent(self, dots: Sweep) -> None:
