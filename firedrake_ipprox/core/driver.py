@@ -13,7 +13,7 @@ import numpy as np
 from .feasibility import pin_immovable, repair
 from .geometry import Array
 from .inner import InnerSolver, Iterate, Stalled
-from .methods import WarmStart, examine_derivatives, pick_method, start_solver
+from .methods import WarmStart, centred, examine_derivatives, pick_method, start_solver
 from .options import Options
 from .oracle import Oracle, Point
 from .outer import interior_point
@@ -111,6 +111,14 @@ class Run:
             as_it_is = self._as_it_is(solver, point, derivative, warm)
             if as_it_is.meets(solver.accuracy.at(point)):
                 self.iterate = as_it_is
+            elif self.method == "proxgrad" and warm and warm.density is not None:
+                idle = np.zeros_like(point.slack)
+                point, warm = centred(oracle, point, oracle.lagrangian(point, idle), self.tol, warm)
+                derivative = oracle.lagrangian(point, idle)
+                solver = start_solver(
+                    oracle, point, derivative, self.method, self.tol, self.options, warm
+                )
+                self.iterate = solver.current
         return solver
 
     def _as_it_is(

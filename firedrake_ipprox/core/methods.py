@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from .curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
 from .geometry import Array
-from .inner import InnerSolver, Iterate
+from .inner import InnerSolver, Iterate, Stalled
 from .interior_newton import InteriorNewton
 from .options import Options
 from .oracle import Oracle, Point
@@ -17,13 +19,16 @@ from .proxgrad import ProximalGradient
 from .proximal_newton import ProximalNewton
 from .scaling import Accuracy, Scales, rough_length
 
+_CENTRING_STEPS = 6
+
 
 @dataclass(frozen=True)
 class WarmStart:
-    """What an earlier solve knew: a multiplier density, or its complementarity alone."""
+    """What an earlier solve knew: a multiplier density, its complementarity, or ``nu``."""
 
     density: Array | None = None
     complementarity: float = 0.0
+    nu: float = 0.0
 
 
 def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method: str) -> str:
@@ -106,6 +111,22 @@ def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
     return felt & (term.lower < term.upper)
 
 
+def centred(
+    oracle: Oracle, point: Point, derivative: Array, tol: float | None, warm: WarmStart
+) -> tuple[Point, WarmStart]:
+    """A warm start moved towards the central path by a few primal-dual steps at one ``nu``.
+
+    It lies close to the boundary but off that path, from where gradient steps take
+    longer than from a cold start.
+    """
+    solver = start_solver(oracle, point, derivative, "lbfgs", tol, Options(), warm, by_prox=True)
+    nu, best = solver.current.nu, solver.current
+    with suppress(Stalled):
+        for iterate in islice(solver.solve(nu, 0.0), _CENTRING_STEPS):
+            best = iterate
+    return best.point, WarmStart(nu=nu)
+
+
 def start_solver(
     oracle: Oracle,
     point: Point,
@@ -114,8 +135,12 @@ def start_solver(
     tol: float | None,
     options: Options,
     warm: WarmStart | None = None,
+    by_prox: bool = False,
 ) -> InnerSolver:
-    """The inner solver at ``point``, where ``derivative`` of F is the latest gradient."""
+    """The inner solver at ``point``, where ``derivative`` of F is the latest gradient.
+
+    ``by_prox`` keeps a separable R off the central path.
+    """
     barrier, geometry, penalty = oracle.barrier, oracle.geometry, oracle.penalty
     scales = Scales.measure(oracle, point, derivative)
     oracle.length = scales.length
@@ -131,7 +156,7 @@ def start_solver(
             gap = max(barrier.pair(known, point.slack), 0.01 * residual * scales.length)
             slack = np.maximum(point.slack, 1e-300)
         gap = min(max(gap, 0.5 * accuracy.at(point).complementarity), scales.gap)
-    nu = options.nu_initial or nu_for(oracle, slack, gap)
+    nu = options.nu_initial or (warm and warm.nu) or nu_for(oracle, slack, gap)
     density = barrier.density(point.slack if method == "proxgrad" else slack, nu)
     if known is not None:
         density = np.maximum(
@@ -154,7 +179,7 @@ def start_solver(
         curvature = LimitedMemoryCurvature(oracle, scales, options)
     # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.
     cheap_model = method == "lbfgs" and not barrier.mass and geometry.riesz is None
-    if penalty.separable is None or cheap_model:
+    if penalty.separable is None or cheap_model or by_prox:
         return ProximalNewton(oracle, start, accuracy, options, gradient, curvature)
     level = barrier.pair(barrier.density(slack, nu), slack) or gap
     return InteriorNewton(oracle, start, accuracy, options, gradient, curvature, free, level)
