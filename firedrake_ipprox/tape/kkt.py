@@ -65,6 +65,9 @@ class KKTSystem:
                 adjoint = (node.output, True)
                 pivot = node.pivot() or Selection.identity(self.ranks, node.output.size)
                 blocks.append((adjoint, (node.output, False), pivot.entries()))
+                # In parallel, PETSc gives MUMPS nothing of a row without a diagonal entry.
+                zeros = Selection.identity(self.ranks, node.output.size, 0.0).entries()
+                blocks += [(unknown, unknown, zeros) for unknown in (adjoint, (node.output, False))]
                 for source, operator in node.jacobians:
                     rows, columns, values = operator.entries()
                     blocks.append((adjoint, (source, False), (rows, columns, -values)))

@@ -27,18 +27,18 @@ _KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
 _NEWTON = ("newtonls", "newtontr", "newtontrdc", "ksponly")
 
 
-def wanted_values(activity: Activity) -> set[Any]:
-    """The block variables whose taped values the reader needs."""
-    wanted = set()
+def wanted_values(activity: Activity) -> dict[Any, None]:
+    """The block variables whose taped values the reader needs, in one order on all ranks."""
+    wanted = []
     for block in activity.relevant:
         for variable in block.get_dependencies():
             value = variable.output
             data = variable not in activity.active and not isinstance(value, fd.MeshGeometry)
             if data or isinstance(value, fd.DirichletBC):
-                wanted.add(variable)
+                wanted.append(variable)
         if isinstance(block, blocks.GenericSolveBlock):
-            wanted.update(block.get_outputs())
-    return wanted
+            wanted += block.get_outputs()
+    return dict.fromkeys(wanted)
 
 
 def part_of(space: Any, index: int) -> np.ndarray:

@@ -124,7 +124,7 @@ class SolveNode(MatrixNode):
         y = np.where(equation.free, self._guess, state[self.boundary])
         solver = equation.solver(self, self._arrays(state, y))
         renew, renewals, previous = equation.linear or not solver.prepared, 0, math.inf
-        before = y
+        before, reach = y, ranks.max(np.abs(y), 0.0)
         for _ in range(100):
             arrays = self._arrays(state, y)
             residual = equation.free * equation.residual.vector(arrays)
@@ -149,6 +149,9 @@ class SolveNode(MatrixNode):
             if exact or at_round_off or size * min(rate, 1.0) <= _TOLERANCE * scale:
                 state[self.output] = self._guess = y
                 return
+            if scale < 1e-8 * reach:
+                # No relative test is ever met on the way to a solution that is zero.
+                y, reach, size = np.where(equation.free, 0.0, y), 0.0, math.inf
             if renewals >= _MAX_JACOBIANS and not equation.linear:
                 break
             renew, previous = equation.linear or (rate > 0.1 and previous < math.inf), size
