@@ -54,6 +54,14 @@ def through_a_float(p, u):
     return p.state(u + Function(FunctionSpace(p.mesh, "R", 0)).assign(mean**2 / (1 + mean)))
 
 
+def stokes(p, u):
+    w = Function(VectorFunctionSpace(p.mesh, "CG", 2) * p.V)
+    (v, pressure), (z, q) = split(w), TestFunctions(w.function_space())
+    F = 0.1 * inner(grad(v), grad(z)) - pressure * div(z) - q * div(v) - u * z[0]
+    solve(F * dx == 0, w, DirichletBC(w.function_space().sub(0), 0, (3, 4)))
+    return Function(p.V).interpolate(v[0])
+
+
 def nullspace(p, u):
     y, v = Function(p.V), TestFunction(p.V)
     constants = VectorSpaceBasis(constant=True, comm=p.mesh.comm)
@@ -70,7 +78,7 @@ def matrix_free(p, u):
 
 @both
 @pytest.mark.parametrize(
-    "model", [linear, coefficient, chain, mixed, through_a_float, nullspace, matrix_free]
+    "model", [linear, coefficient, chain, mixed, through_a_float, stokes, nullspace, matrix_free]
 )
 @pytest.mark.parametrize("kkt", ["never", "always"])
 def test_the_solution_is_optimal_by_pyadjoints_own_functional(model, kkt):

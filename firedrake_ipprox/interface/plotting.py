@@ -80,7 +80,9 @@ def plot_field(field: Any, axes: Any = None, title: str = "") -> Any:
         field, title = fd.Function(space).interpolate(fd.sqrt(fd.inner(field, field))), f"|{title}|"
     ranks, values = Ranks(mesh.comm), field.dat.data_ro
     low, high = ranks.min(values), ranks.max(values)
-    colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
+    # Zero is dark on either side.
+    colours: dict[str, Any] = {"cmap": "viridis_r" if -low > high else "viridis"}
+    colours |= {"vmin": low, "vmax": high}
     if min(-low, high) > 0.05 * max(-low, high):
         colours = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     axes.set_title(title)

@@ -50,7 +50,10 @@ class AssembledProblem(GraphProblem):
 
     def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
         self._linearise()
-        return self._kkt.factorise(diagonal, stiffness, free)
+        inverse = self._kkt.factorise(diagonal, stiffness, free)
+        if inverse is None:  # it would fail as dearly at the next step
+            self._cost = None
+        return inverse
 
     def preconditioner(self, diagonal: Array, floor: Array, free: Array) -> Operator | None:
         """Inverts the objective's direct curvature in each control, such as a mass matrix."""

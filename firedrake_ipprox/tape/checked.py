@@ -58,6 +58,8 @@ class CheckedModel:
             self._assembled, self._reader = self.model.assembled(state, self.options)
         except Unreadable as error:
             reason = str(error)
+        except Exception as error:  # UFL and Firedrake refuse a form in many ways
+            reason = f"a form could not be read ({error!r})"
         if self.model.team.everyone.any(bool(reason)) or self._assembled is None:
             raise Unreadable(reason or "another member's tape cannot be read")
         return self._assembled
@@ -125,8 +127,10 @@ class CheckedModel:
             problem.forward(state, problem.nodes)
             mine = problem.values(x, state)
             gradient = self._quiet_gradient(problem, mine, 1.0, np.zeros_like(mine.c))
-        except EvaluationError as failure:
-            return f"the assembled model failed at the start ({failure})"
+            for node in problem.nodes:
+                node.rehearse()
+        except Exception as failure:  # a derivative's kernel may fail to compile
+            return f"the assembled model failed at the start ({failure!r})"
         self._scale = self.geometry.dual_norm(gradient)
         attempts = [("some", None), ("some", mine)]
         if not self.model.team.everyone.any(self.model.activity.scheduled):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..core.geometry import Array
 from .arrays import Variable
 from .operators import Linear
@@ -51,6 +53,9 @@ class Node(ABC):
     @abstractmethod
     def second(self, dots: Sweep, bars: Sweep) -> None:
         """Like ``adjoint``, plus the second derivatives along the latest ``dots``."""
+
+    def rehearse(self) -> None:  # noqa: B027
+        """After an adjoint sweep, raise now whatever building the other derivatives would."""
 
     def close(self) -> None:  # noqa: B027
         """Free what is large."""
@@ -104,6 +109,11 @@ class MatrixNode(Node):
         if self._curves is None:
             self._curves = [] if self.multiplier is None else self.assemble_curves(self.multiplier)
         return self._curves
+
+    def rehearse(self) -> None:
+        self._jacobians = self.jacobians
+        self.assemble_curves(np.zeros(self.output.size))
+        self._curves = None
 
     def linearise(self, state: State) -> None:
         if state is not self.state:

@@ -14,14 +14,18 @@ from .linear_solvers import Factorisation
 from .operators import Entries, Selection
 
 # The weighted matching that MUMPS would start with costs twenty factorisations here.
+# Tiny pivots are replaced, not delayed: the zero blocks of a saddle-point state would
+# otherwise multiply the fill, and the factors are only a preconditioner.
 _PARAMETERS = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_6": 0,
     "mat_mumps_icntl_7": 2,
+    "mat_mumps_icntl_8": 8,
     "mat_mumps_icntl_12": 1,
     "mat_mumps_icntl_14": 100,
-    "mat_mumps_cntl_1": 1e-4,
+    "mat_mumps_cntl_1": 1e-3,
+    "mat_mumps_cntl_4": 1e-11,
 }
 
 #: An unknown of the system: a variable, and whether its adjoint is meant.

@@ -107,7 +107,9 @@ class Compiled:
         if isinstance(recycled, Sparse) and not self.interpolates:
             self._assembler.assemble(tensor=recycled.tensor)
             return recycled
-        tensor = self._assembler.assemble(**({"mat_type": "aij"} if self.interpolates else {}))
+        # Interpolation from a mixed space cannot take the default, bcs=None.
+        options = {"mat_type": "aij", "bcs": ()} if self.interpolates else {}
+        tensor = self._assembler.assemble(**options)
         return Sparse(tensor.petscmat, tensor)
 
     def operator(self, arrays: Sequence[Array], store: dict[Compiled, Linear]) -> Linear:
