@@ -10,6 +10,9 @@ import numpy as np
 from .geometry import Array, Ranks
 from .kernels import Kernel
 
+#: A bound of this size is none, as in IPOPT.
+NO_BOUND = 1e19
+
 
 def check_bounds(ranks: Ranks, lower: Array, upper: Array, owner: str) -> None:
     """Refuse bounds that leave no admissible value."""
@@ -68,8 +71,8 @@ class Barrier:
             np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
         )
         owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
-        above = np.flatnonzero(np.isfinite(upper) & (weights > 0))
-        below = np.flatnonzero(np.isfinite(lower) & (weights > 0))
+        above = np.flatnonzero((upper < NO_BOUND) & (weights > 0))
+        below = np.flatnonzero((lower > -NO_BOUND) & (weights > 0))
         index = np.concatenate([above, below])
         sign = np.repeat([1.0, -1.0], [len(above), len(below)])
         bound = np.concatenate([upper[above], lower[below]])
@@ -117,6 +120,10 @@ class Barrier:
         largest = np.zeros(int(self.ranks.max(self.owner, 0)) + 1)
         np.maximum.at(largest, self.owner, values)
         return self.ranks.collect(largest).max(axis=0)[self.owner]
+
+    def magnitude(self, c: Array) -> Array:
+        """For each inequality, the size of the numbers that its slack was rounded from."""
+        return np.maximum(np.abs(self.bound), self.largest(np.abs(c[self.index])))
 
     def value(self, slack: Array) -> float:
         return self.ranks.dot(self.weights, self.kernel.value(-slack))

@@ -47,7 +47,7 @@ class Curvature(ABC):
     def _diagonal_inverse(self, diagonal: Array, free: Array) -> Operator:
         geometry = self.oracle.geometry
         if geometry.riesz:
-            return lambda dual: geometry.primal(dual) / self.bulk
+            return lambda dual: free * geometry.primal(dual) / self.bulk
         inverse = free / (self.bulk * geometry.weights + diagonal)
         return lambda dual: inverse * dual
 

@@ -13,12 +13,13 @@ import numpy as np
 from .feasibility import pin_immovable, repair
 from .geometry import Array
 from .inner import InnerSolver, Iterate, Stalled
-from .methods import WarmStart, centred, examine_derivatives, pick_method, start_solver
+from .methods import WarmStart, examine_derivatives, pick_method
 from .options import Options
 from .oracle import Oracle, Point
 from .outer import interior_point
 from .problem import EvaluationError
 from .scaling import Tolerance
+from .start import first_solver
 
 #: Without ``tol``, a run that solver errors stop within this factor of its goal succeeds.
 _ACCEPTABLE = 100.0
@@ -105,42 +106,20 @@ class Run:
             derivative = oracle.lagrangian(point, self.iterate.density)
         elif not oracle.problem.trusted:
             derivative = oracle.lagrangian(point, self.iterate.density)
-        solver = start_solver(oracle, point, derivative, self.method, self.tol, self.options, warm)
-        self.iterate = solver.current
-        if self.options.nu_initial is None and oracle.barrier.mass:
-            as_it_is = self._as_it_is(solver, point, derivative, warm)
-            if as_it_is.meets(solver.accuracy.at(point)):
-                self.iterate = as_it_is
-            elif self.method == "proxgrad" and warm and warm.density is not None:
-                idle = np.zeros_like(point.slack)
-                point, warm = centred(oracle, point, oracle.lagrangian(point, idle), self.tol, warm)
-                derivative = oracle.lagrangian(point, idle)
-                solver = start_solver(
-                    oracle, point, derivative, self.method, self.tol, self.options, warm
-                )
-                self.iterate = solver.current
+        arguments = (self.method, self.tol, self.options, warm)
+        solver, self.iterate = first_solver(oracle, point, derivative, *arguments)
         return solver
 
-    def _as_it_is(
-        self, solver: InnerSolver, point: Point, derivative: Array, warm: WarmStart | None
-    ) -> Iterate:
-        """The start, which may be optimal with no multiplier or with the one it came with."""
-        oracle, density = self.oracle, np.zeros_like(point.slack)
-        if oracle.penalty.separable is None:
-            return self._unrated(point)
-        if warm and warm.density is not None:
-            density, derivative = warm.density, oracle.lagrangian(point, warm.density)
-            solver.relinearise()
-        residual = oracle.geometry.dual_norm(oracle.penalty.separable.residual(point.x, derivative))
-        return Iterate(point, density, 0.0, residual, oracle.barrier.pair(density, point.slack))
-
-    def _converged(self, solver: InnerSolver, iterate: Iterate) -> bool:
+    def _converged(self, solver: InnerSolver, iterate: Iterate, last: bool = False) -> bool:
         accuracy = solver.accuracy
-        if iterate.meets(accuracy.at(iterate.point)) and accuracy.tighten(iterate.point):
-            solver.relinearise()
+        review = self.tol is None and (last or iterate.meets(accuracy.at(iterate.point)))
+        if review:
+            accuracy.tighten(iterate.point)
         self.tolerance = accuracy.at(iterate.point)
         if iterate.meets(self.tolerance):
             self.end("converged", "The optimality conditions hold to the tolerance.")
+        elif review and not last:
+            solver.relinearise()
         return self.status == "converged"
 
     def _record(self, iterate: Iterate) -> None:
@@ -158,6 +137,8 @@ class Run:
         self._converged(solver, first)
         while self.status == "running":
             if self.inner >= maxiter:
+                if best.point.objective < self.iterate.point.objective:
+                    self.iterate = best
                 self.end(
                     "maxiter",
                     f"The limit of {maxiter} iterations was reached. Raise "
@@ -200,8 +181,9 @@ class Run:
         self.iterate = best = min(
             candidates, key=lambda it: (not it.certified, it.excess(tolerance))
         )
-        if self._converged(solver, best):
+        if self._converged(solver, best, last=True):
             return
+        tolerance = self.tolerance
         cause = (
             "The accuracy is limited by errors in the functional and its derivative, from the "
             "state solver's tolerances or from round-off"

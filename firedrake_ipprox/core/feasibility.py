@@ -41,10 +41,11 @@ def pin_immovable(oracle: Oracle, point: Point) -> tuple[Point, Array]:
     how far a small change of the control moves each remaining slack.
     """
     barrier = oracle.barrier
-    size = barrier.largest(np.maximum(np.abs(barrier.bound), np.abs(point.slack)))
+    size = barrier.magnitude(point.values.c)
     if not barrier.ranks.any(point.slack <= _ROUND_OFF * size):
         return point, np.zeros_like(point.slack)
-    changes = [np.abs(other.slack - point.slack) for other in _neighbours(oracle, point)]
+    others = _neighbours(oracle, point)
+    changes = [np.abs(barrier.slack_change(other.values.c - point.values.c)) for other in others]
     moved = np.max([np.zeros_like(point.slack), *changes], axis=0)
     round_off = _ROUND_OFF * np.maximum(size, barrier.largest(moved))
     pinned = (moved <= round_off) & (np.abs(point.slack) <= round_off) & bool(changes)
@@ -120,7 +121,7 @@ def repair(oracle: Oracle, point: Point, moved: Array) -> Point:
     """
     barrier, ranks = oracle.barrier, oracle.barrier.ranks
     scale = barrier.largest(np.maximum(-point.slack, moved))
-    scale = np.where(scale > 0, scale, 0.1 * barrier.largest(np.abs(point.slack)))
+    scale = np.where(scale > 0, scale, 0.1 * barrier.largest(np.abs(point.values.c[barrier.index])))
     scale = np.where(scale > 0, scale, 1.0)
     # Two-sided bounds leave only so much room.
     unweighted = replace(barrier, weights=np.ones_like(scale))

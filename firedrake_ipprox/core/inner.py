@@ -52,12 +52,15 @@ class InnerSolver(ABC):
     patience: int
     #: The default factor between barrier parameters.
     nu_decrease: float
+    #: So many steps of one subproblem may be lost in noise.
+    max_null_steps: int
 
     def __init__(self, oracle: Oracle, start: Iterate, accuracy: Accuracy, options: Options):
         self.oracle, self.accuracy, self.options = oracle, accuracy, options
         self.current = start
         #: The largest error seen so far in a value of the objective.
         self.noise = 0.0
+        self.null_steps = 0
 
     @abstractmethod
     def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
@@ -74,6 +77,11 @@ class InnerSolver(ABC):
     def certify(self) -> Iterate:
         """The nearest iterate to ``current`` whose stationarity is a guarantee."""
         return self.current
+
+    def note_null_step(self, null: bool) -> None:
+        self.null_steps += null
+        if self.null_steps > self.max_null_steps:
+            raise Stalled("the objective no longer falls as its gradient predicts")
 
     def noise_limit(self) -> float:
         """The largest rise of the objective that may be put down to solver errors."""

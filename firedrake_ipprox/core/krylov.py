@@ -26,14 +26,19 @@ class ConjugateGradients:
     sound when barrier terms spread the spectrum over many decades, lets the
     preconditioner change, and gives later right-hand sides a head start.
     ``action`` also returns a linear by-product of length ``extra``, which is
-    carried along to the solution.
+    carried along to the solution. ``everyone`` spans all ranks that share in an action.
     """
 
     def __init__(
-        self, ranks: Ranks, action: Callable[[Array], tuple[Array, Array]], size: int, extra: int
+        self,
+        ranks: Ranks,
+        action: Callable[[Array], tuple[Array, Array]],
+        size: int,
+        extra: int,
+        everyone: Ranks,
     ) -> None:
         self.ranks, self.action = ranks, action
-        row_bytes = 8 * max(ranks.max(2 * size + extra), 1)
+        row_bytes = 8 * max(everyone.max(2 * size + extra), 1)
         self._dimension = ranks.sum(size)
         capacity = int(np.clip(_MEMORY_BYTES // row_bytes, 8, 400))
         self._directions = np.empty((capacity, size))

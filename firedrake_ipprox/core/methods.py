@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
 from .curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
 from .geometry import Array
-from .inner import InnerSolver, Iterate, Stalled
+from .inner import InnerSolver, Iterate
 from .interior_newton import InteriorNewton
 from .options import Options
 from .oracle import Oracle, Point
 from .proxgrad import ProximalGradient
 from .proximal_newton import ProximalNewton
 from .scaling import Accuracy, Scales, rough_length
-
-_CENTRING_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -102,29 +98,15 @@ def _comfortable(oracle: Oracle, point: Point, derivative: Array, scales: Scales
 def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
     """The entries that can move and that something depends on."""
     term, geometry = oracle.penalty.separable, oracle.geometry
-    if term is None or geometry.riesz:
+    if term is None:
         return np.ones(len(point.x), bool)
+    if geometry.riesz:
+        return term.lower < term.upper
     felt = (term.l1 > 0) | (term.quadratic > 0)
     for gradient in gradients:
         pull = np.abs(geometry.primal(gradient))
         felt |= pull > 1e-14 * geometry.ranks.max(pull)
     return felt & (term.lower < term.upper)
-
-
-def centred(
-    oracle: Oracle, point: Point, derivative: Array, tol: float | None, warm: WarmStart
-) -> tuple[Point, WarmStart]:
-    """A warm start moved towards the central path by a few primal-dual steps at one ``nu``.
-
-    It lies close to the boundary but off that path, from where gradient steps take
-    longer than from a cold start.
-    """
-    solver = start_solver(oracle, point, derivative, "lbfgs", tol, Options(), warm, by_prox=True)
-    nu, best = solver.current.nu, solver.current
-    with suppress(Stalled):
-        for iterate in islice(solver.solve(nu, 0.0), _CENTRING_STEPS):
-            best = iterate
-    return best.point, WarmStart(nu=nu)
 
 
 def start_solver(

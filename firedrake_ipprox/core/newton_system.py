@@ -41,7 +41,9 @@ class NewtonSystem:
             image = image + diagonal * dx
             return free * (image + shift * geometry.dual(dx) if shift else image), dc
 
-        self._cg = ConjugateGradients(geometry.ranks, action, len(free), len(stiffness))
+        self._cg = ConjugateGradients(
+            geometry.ranks, action, len(free), len(stiffness), self.oracle.barrier.ranks
+        )
 
     @property
     def laborious(self) -> bool:

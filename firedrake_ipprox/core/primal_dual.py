@@ -21,7 +21,6 @@ from .scaling import Accuracy
 TO_BOUNDARY = 0.995
 _ARMIJO = 1e-4
 _CORRECTIONS = 4
-_MAX_NULL_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ class PrimalDual(InnerSolver):
     """
 
     nu_decrease = 0.2
+    max_null_steps = 4
 
     def __init__(
         self,
@@ -72,7 +72,6 @@ class PrimalDual(InnerSolver):
         self.maxiter, self.patience = (10_000, 60) if curvature.learns else (500, 15)
         #: The multiple of the metric that is added to make the step's model convex.
         self.shift = 0.0
-        self._null_steps = 0
 
     @abstractmethod
     def step(self, nu: float, epsilon: float) -> Iterate:
@@ -94,7 +93,7 @@ class PrimalDual(InnerSolver):
         self.gradient = self.oracle.lagrangian(self.point, self.density)
 
     def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
-        self._null_steps = 0
+        self.null_steps = 0
         while True:
             self.current = self.step(nu, epsilon)
             yield self.current
@@ -200,7 +199,7 @@ class PrimalDual(InnerSolver):
                 rise = sum(self._merit(trial, move, nu, trial.slack)) - sum(terms)
             allowance = self.round_off(*terms)
             if trial and rise <= _ARMIJO * fraction * slope + allowance:
-                self._note_null_step(fraction < 1e-3 and -fraction * slope <= allowance)
+                self.note_null_step(fraction < 1e-3 and -fraction * slope <= allowance)
                 return trial, move, direction, first * fraction
             if trial and fraction == 1.0 and corrections < _CORRECTIONS:
                 miss = trial.slack - predicted
@@ -219,7 +218,7 @@ class PrimalDual(InnerSolver):
             stubborn = stubborn + 1 if 0.7 * last_rise < rise < self.noise_limit() else 0
             if stubborn >= 2 or (rise < self.noise_limit() and -fraction * slope <= allowance):
                 self.noise = max(self.noise, 2 * rise)
-                self._note_null_step(True)
+                self.note_null_step(True)
             last_rise = rise
             fraction *= _backtrack(rise, fraction * slope)
         raise Stalled("the line search found no acceptable step")
@@ -228,11 +227,6 @@ class PrimalDual(InnerSolver):
         """The direction whose slack change includes ``offset``."""
         plain = self.convex_direction(aim - self.sensitivity * offset)
         return replace(plain, ds=plain.ds + offset)
-
-    def _note_null_step(self, null: bool) -> None:
-        self._null_steps += null
-        if self._null_steps > _MAX_NULL_STEPS:
-            raise Stalled("the objective no longer falls as its gradient predicts")
 
     def accept(self, trial: Point, density: Array, nu: float, length: float) -> None:
         """Make ``trial`` the current point."""

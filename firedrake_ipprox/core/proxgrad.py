@@ -14,8 +14,6 @@ from .oracle import Oracle, Point
 from .problem import EvaluationError
 from .scaling import Accuracy
 
-_MAX_NULL_STEPS = 8
-
 
 class ProximalGradient(InnerSolver):
     """Steps ``u+ = prox(u - grad / alpha)`` with alternating Barzilai-Borwein ``alpha``."""
@@ -23,13 +21,13 @@ class ProximalGradient(InnerSolver):
     maxiter = 500_000
     patience = 2_000
     nu_decrease = 0.5
+    max_null_steps = 8
 
     def __init__(self, oracle: Oracle, start: Iterate, accuracy: Accuracy, options: Options):
         super().__init__(oracle, start, accuracy, options)
         self._first_nu = start.nu
         self._alpha = accuracy.scales.curvature
         self._steps = 0
-        self._null_steps = 0
 
     def relinearise(self) -> None:
         """Nothing to recover: each subproblem starts with a new gradient."""
@@ -40,7 +38,7 @@ class ProximalGradient(InnerSolver):
         derivative = oracle.lagrangian(point, barrier.density(point.slack, nu))
         gradient = geometry.primal(derivative)
         merits = deque([self._merit(point, nu)], self.options.nonmonotone_memory + 1)
-        self._null_steps = 0
+        self.null_steps = 0
         while True:
             new, new_derivative, alpha = self._search(point, gradient, nu, max(merits))
             new_gradient = geometry.primal(new_derivative)
@@ -64,8 +62,9 @@ class ProximalGradient(InnerSolver):
         """
         options, low, high = self.options, 1.0, 1.0
         if options.nu_initial is None:
-            low = self.accuracy.scales.curvature
-            high = low * max(self._first_nu / nu if nu else 1.0, 1.0) * 1e3
+            curvature = self.accuracy.scales.curvature
+            low = min(curvature, 1 / self.current.step) if self.current.step else curvature
+            high = curvature * max(self._first_nu / nu if nu else 1.0, 1.0) * 1e3
         return options.alpha_min or 1e-6 * low, options.alpha_max or 1e6 * high
 
     def _merit(self, point: Point, nu: float) -> float:
@@ -84,7 +83,7 @@ class ProximalGradient(InnerSolver):
                 rise = self._merit(trial, nu) - reference
                 slack = self.round_off(point.values.f, point.objective, reference)
                 if rise + options.sufficient_decrease * expected <= slack:
-                    self._note_null_step(expected <= slack and alpha > 1e3 * first)
+                    self.note_null_step(expected <= slack and alpha > 1e3 * first)
                     try:
                         density = oracle.barrier.density(trial.slack, nu)
                         return trial, oracle.lagrangian(trial, density), alpha
@@ -92,14 +91,9 @@ class ProximalGradient(InnerSolver):
                         oracle.last_failure = str(error)
                 elif expected <= slack:
                     self.noise = max(self.noise, min(2 * rise, self.noise_limit()))
-                    self._note_null_step(True)
+                    self.note_null_step(True)
             alpha *= options.backtracking
         raise Stalled("the line search found no acceptable step")
-
-    def _note_null_step(self, null: bool) -> None:
-        self._null_steps += null
-        if self._null_steps > _MAX_NULL_STEPS:
-            raise Stalled("the objective no longer falls as its gradient predicts")
 
     def _barzilai_borwein(self, step: Array, change: Array, dual: Array, alpha: float) -> float:
         geometry = self.oracle.geometry
@@ -112,5 +106,4 @@ class ProximalGradient(InnerSolver):
         if self._steps % 2:
             return product / geometry.norm(step) ** 2
         # Entries that the prox held still say nothing about the curvature along the step.
-        moved = step != 0 if geometry.gram is None else True
-        return geometry.ranks.dot(change * moved, dual) / product
+        return geometry.ranks.dot(change * (step != 0), dual) / product

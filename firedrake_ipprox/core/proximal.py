@@ -192,7 +192,13 @@ class Custom(Proximal):
 
     def prox(self, v: Array, step: float) -> Array:
         factor = 1.0 / (1.0 + step * self.quadratic)
-        u = np.asarray(self.term.prox(factor * v, factor * step, self.nodes), dtype=float)
+        error = None
+        try:
+            u = np.asarray(self.term.prox(factor * v, factor * step, self.nodes), dtype=float)
+        except Exception as raised:
+            error = raised
+        if self.nodes.ranks.any(error is not None):
+            raise error or RuntimeError(f"{self.term!r}.prox raised an exception on another rank.")
         if self.nodes.ranks.any(u.shape != v.shape):
             raise ValueError(
                 f"{self.term!r}.prox must return a flat array like its argument, of shape "

@@ -144,7 +144,9 @@ class QuadraticModel:
             return image + geometry.dual(dz - near(dz)) / step, image
 
         tolerance = max(tolerance, 0.01 * geometry.dual_norm(residual))
-        solver = ConjugateGradients(geometry.ranks, action, len(z), len(z))
+        solver = ConjugateGradients(
+            geometry.ranks, action, len(z), len(z), self.curvature.oracle.barrier.ranks
+        )
 
         def solve(precondition: Operator, maxiter: int) -> tuple[Array, Array]:
             return solver.solve(

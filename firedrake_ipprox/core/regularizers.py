@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from . import proximal
-from .barrier import check_bounds
+from .barrier import NO_BOUND, check_bounds
 from .geometry import Array, Ranks
 from .proximal import Nodes
 
@@ -221,6 +221,7 @@ def _separable(terms: list[Regularizer], nodes: Nodes) -> proximal.Separable:
         elif isinstance(term, SquaredL2Norm):
             quadratic += term.sample(nodes)
     check_bounds(nodes.ranks, lower, upper, "the control")
+    lower[lower <= -NO_BOUND], upper[upper >= NO_BOUND] = -math.inf, math.inf
     return proximal.Separable(nodes, lower, upper, l1, quadratic)
 
 

@@ -20,6 +20,8 @@ from .problem import EvaluationError
 _RELATIVE = {"newton": (1e-6, 1e-6), "lbfgs": (1e-5, 1e-6), "proxgrad": (1e-4, 5e-6)}
 #: An objective below this part of the problem's energy counts as zero.
 _ZERO = 1e-5
+#: A start was remote if the energy near the end is below this part of the objective's size.
+_REMOTE = 1e-3
 
 
 def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
@@ -112,30 +114,37 @@ class Accuracy:
         easy = method == "proxgrad" and not oracle.barrier.mass
         self._relative = _RELATIVE["lbfgs" if easy else method]
         self._floor = _ZERO * scales.energy
+        self._ceiling, self._least_length = math.inf, 0.1 * scales.length
 
-    def _variation(self, point: Point) -> float:
-        return max(abs(self._first - point.objective), self.scales.energy)
+    def _size(self, point: Point) -> float:
+        variation = max(abs(self._first - point.objective), self.scales.energy)
+        return max(min(abs(point.objective), variation, self._ceiling), self._floor)
 
     def length(self, point: Point) -> float:
         """The size of a control near ``point``."""
-        return max(self.oracle.geometry.norm(point.x), 0.1 * self.scales.length)
+        return max(self.oracle.geometry.norm(point.x), self._least_length)
 
     def relative(self, point: Point) -> Tolerance:
         """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
-        size = max(min(abs(point.objective), self._variation(point)), self._floor)
+        size = self._size(point)
         return Tolerance(self._relative[0] * size / self.length(point), self._relative[1] * size)
 
     def at(self, point: Point) -> Tolerance:
         return Tolerance(self.tol, self.tol) if self.tol else self.relative(point)
 
-    def tighten(self, point: Point) -> bool:
-        """Measure the floor again if it matters, as a remote start overrates it.
+    def tighten(self, point: Point) -> None:
+        """Measure the objective's size again at ``point``, as a remote start overrates it.
 
-        Returns whether the oracle's linearisation was used for that.
+        This moves the oracle's linearisation.
         """
-        if self.tol or abs(point.objective) >= self._floor:
-            return False
-        derivative = self.oracle.lagrangian(point, np.zeros_like(point.slack))
-        energy = Scales.measure(self.oracle, point, derivative).energy
-        self._floor = min(self._floor, _ZERO * max(energy, 1e-10 * self._variation(point)))
-        return True
+        oracle, geometry = self.oracle, self.oracle.geometry
+        derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
+        length = max(geometry.norm(point.x), 0.01 * self.scales.length)
+        energy, size = geometry.dual_norm(derivative) * length, self._size(point)
+        enough = size / _ZERO if size == self._floor else _REMOTE * size
+        for direction in (point.x, np.ones_like(point.x), geometry.primal(derivative)):
+            if energy < enough:
+                energy = max(energy, curvature_along(oracle, direction) * length**2)
+        if 0 < energy < enough:
+            self._floor, self._ceiling = min(self._floor, _ZERO * energy), energy
+            self._least_length = min(self._least_length, length)

@@ -80,7 +80,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     def _without_immovable(self, point: Point) -> Point:
         """Pin what touches its bound whatever the control. New bounds are probed once."""
         oracle, whole = self._oracle, self._oracle.barrier
-        touching = np.abs(point.slack) <= 1e-13 * whole.largest(np.abs(point.slack))
+        touching = np.abs(point.slack) <= 1e-13 * whole.magnitude(point.values.c)
         if not whole.ranks.any(touching):
             return point
         if self._pinned is None or whole.ranks.any(

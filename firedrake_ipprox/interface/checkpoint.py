@@ -21,10 +21,10 @@ import numpy as np
 from ..core.driver import Record, Run
 from ..core.geometry import Array
 from ..core.oracle import Oracle, Point
+from ..tape.agreement import together
 from ..tape.arrays import Variable, owned, write
 from ..tape.model import Model
 from ..tape.problem import split
-from ..tape.replay import together
 from ..tape.transfer import transfer
 
 FORMAT_VERSION = 1

@@ -1,9 +1,10 @@
-"""Stopping a run from outside: by a callback, or by Ctrl-C."""
+"""Stopping a run on all ranks: by a callback, by Ctrl-C, or by an error."""
 
 from __future__ import annotations
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -59,3 +60,24 @@ def deferred_interrupt(ranks: Ranks) -> Iterator[Callable[[], None]]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class RollCall:
+    """Tells whether an exception struck every rank, so that collective clean-up is safe."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._comm = ranks.comm.Dup() if ranks.size > 1 else None
+        self.complete = True
+
+    def take(self, seconds: float = 30.0) -> bool:
+        """Wait for the other ranks. If they do not come, the error must end the program."""
+        if self._comm is not None:
+            request, deadline = self._comm.Ibarrier(), time.monotonic() + seconds
+            while self.complete and not request.Test():
+                time.sleep(0.001)
+                self.complete = time.monotonic() < deadline
+        return self.complete
+
+    def close(self) -> None:
+        if self._comm is not None:
+            self._comm.Free()

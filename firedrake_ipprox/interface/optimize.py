@@ -181,7 +181,7 @@ class IPProxSolver(OptimizationSolver):
     Attributes
     ----------
     result
-        The :class:`Result` of the last solve, also if that raised.
+        The :class:`Result` of the last solve, also if that did not converge.
     """
 
     def __init__(
@@ -223,6 +223,7 @@ class IPProxSolver(OptimizationSolver):
 
     def solve(self, warm_start: Result | None = None) -> Any:
         """Return the new control (primal), or a list if the controls were given as one."""
+        self.result = None
         try:
             self.result = solve(self._request(warm_start))
         except (InfeasibleError, Interrupted) as error:

@@ -26,7 +26,7 @@ from ..tape.model import Model
 from ..tape.problem import split
 from ..tape.transfer import locate, transfer
 from .checkpoint import Checkpoint
-from .control_flow import deferred_interrupt, wants_to_stop
+from .control_flow import RollCall, deferred_interrupt, wants_to_stop
 from .display import Display
 from .result import InfeasibleError, Interrupted, Result
 
@@ -59,8 +59,7 @@ def solve(request: Request) -> Result:
         try:
             result = job.execute()
         finally:
-            job.checked.close()
-            PETSc.garbage_cleanup(job.model.controls.ranks.comm)
+            job.close()
     if result.status == "infeasible":
         raise InfeasibleError(result)
     if result.status == "interrupted":
@@ -80,6 +79,13 @@ class _Job:
         self.checkpoint = None
         if request.checkpoint is not None:
             self.checkpoint = Checkpoint(request.checkpoint, model)
+        self.roll_call = RollCall(self.everyone)
+
+    def close(self) -> None:
+        if self.roll_call.complete:
+            self.roll_call.close()
+            self.checked.close()
+            PETSc.garbage_cleanup(self.model.controls.ranks.comm)
 
     def execute(self) -> Result:
         request, model = self.request, self.model
@@ -110,6 +116,8 @@ class _Job:
                     raise start_error(error) from error
                 self._run(run, x, warm)
         except BaseException as error:
+            if not self.roll_call.take():
+                raise
             self._recover(run)
             if not isinstance(error, KeyboardInterrupt) or run.iterate is None:
                 raise

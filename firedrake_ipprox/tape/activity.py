@@ -32,6 +32,7 @@ class Activity:
         sources = set(controls)
         #: The blocks that a replay runs: all but those that made a control.
         self.blocks = [b for b in tape.get_blocks() if sources.isdisjoint(b.get_outputs())]
+        self.computed = {variable for block in self.blocks for variable in block.get_outputs()}
         self.active = set(controls)
         for block in self.blocks:
             if not self.active.isdisjoint(block.get_dependencies()):

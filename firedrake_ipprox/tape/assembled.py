@@ -23,7 +23,7 @@ class AssembledProblem(GraphProblem):
     def configure(self, prefix: str, insist_on_kkt: bool) -> None:
         matrices = [node for node in self.nodes if isinstance(node, MatrixNode)]
         self._matrices, whole = matrices, len(matrices) == len(self.nodes)
-        self.trusted = not self.team.everyone.any(not (whole and self.team.additive))
+        self.trusted = whole and self.team.additive
         self.solves = [node for node in matrices if isinstance(node, SolveNode)]
         self._kkt = KKTSystem(matrices, self.controls, self.quantities, prefix)
         self._cost = None

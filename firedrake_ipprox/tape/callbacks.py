@@ -9,11 +9,11 @@ from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
 from ..core.geometry import Array
+from .agreement import together
 from .controls import Controls
 from .graph import State
 from .internals import is_default_callback
 from .problem import join
-from .replay import together
 
 
 class Listener:

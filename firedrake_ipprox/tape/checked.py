@@ -10,11 +10,11 @@ import numpy as np
 from ..core.geometry import Array, Geometry
 from ..core.options import Options
 from ..core.problem import EvaluationError, Values
+from .agreement import together
 from .assembled import AssembledProblem
 from .graph import State
 from .model import Model
 from .problem import GraphProblem, split
-from .replay import together
 from .templates import Unreadable
 
 
@@ -62,6 +62,7 @@ class CheckedModel:
             reason = f"a form could not be read ({error!r})"
         if self.model.team.everyone.any(bool(reason)) or self._assembled is None:
             raise Unreadable(reason or "another member's tape cannot be read")
+        self._assembled.trusted = not self.model.team.everyone.any(not self._assembled.trusted)
         return self._assembled
 
     def _fall_back(self, reason: str) -> None:

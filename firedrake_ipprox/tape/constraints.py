@@ -15,8 +15,9 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..core.barrier import check_interior
-from ..core.geometry import Ranks
+from ..core.geometry import Array, Ranks
 from . import internals
+from .activity import Activity
 from .arrays import read, write
 
 
@@ -87,6 +88,7 @@ class StateConstraint(Constraint):
                 self.quantity.block_variable
             )
         self._record(quantity)
+        self._checkpoints = {key: source.checkpoint for key, source in self.sources.items()}
 
     def _record(self, quantity: Any) -> None:
         if isinstance(quantity, AdjFloat):
@@ -122,6 +124,19 @@ class StateConstraint(Constraint):
                 self.snapshot.update(
                     {c: c.values().copy() for c in extract_firedrake_constants(holder)}
                 )
+
+    def data(self, function: Any, activity: Activity) -> Array:
+        """A Function in the quantity that the control does not move.
+
+        It is as it was, unless the tape recomputes it or ``Control.update`` has replaced it.
+        """
+        source = self.sources[function]
+        renewed = (
+            source in activity.computed or source.checkpoint is not self._checkpoints[function]
+        )
+        if renewed and not activity.scheduled:
+            return read(source.saved_output)
+        return self.snapshot[function]
 
     def as_built(self, holder: Any, changing: set[Any]) -> Any:
         """``holder`` with the terminals in ``changing`` at the values they had."""

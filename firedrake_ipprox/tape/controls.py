@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,7 +12,7 @@ import ufl
 
 from ..core.geometry import Array, Ranks
 from ..core.penalty import Penalty
-from ..core.proximal import Proximal, Separable
+from ..core.proximal import Proximal
 from ..core.regularizers import Box, Regularizer, SquaredL2Norm, resolve
 from .arrays import Variable
 from .metric import choose_geometry, fixed_by_riesz_map
@@ -92,19 +91,13 @@ class Controls:
                         f"{term!r} acts on nodal values, which {family} does not have. Use a "
                         "Lagrange control, or put a smooth term in the functional."
                     )
-            part = resolve(own, nodes)
-            if k in self.frozen:
-                assert isinstance(part, Separable)
-                part = replace(part, lower=start, upper=start)
-            elif isinstance(part, Separable):
-                held = fixed_by_riesz_map(variable, maps[k])
-                start = np.clip(start, part.lower, part.upper)
-                part = replace(
-                    part,
-                    lower=np.where(held, start, part.lower),
-                    upper=np.where(held, start, part.upper),
-                )
-            parts.append(part)
+            held = fixed_by_riesz_map(variable, maps[k]) | (k in self.frozen)
+            if variable.ranks.any(held):
+                boxes: list[Regularizer] = [term for term in own if isinstance(term, Box)]
+                start = resolve(boxes, nodes).prox(start, 1.0)
+                ends = (np.where(held, start, end) for end in (-np.inf, np.inf))
+                own.append(Box(*map(variable.primal, ends)))
+            parts.append(resolve(own, nodes))
         geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix)
         return Penalty(parts, geometry), smooth, notes
 

@@ -55,10 +55,11 @@ def fixed_by_riesz_map(variable: Variable, riesz_map: Any) -> Array:
     return read(marks) == 0
 
 
-def _is_zero(part: Proximal, ranks: Ranks) -> bool:
-    return isinstance(part, Separable) and not ranks.any(
-        np.isfinite(part.lower) | np.isfinite(part.upper) | (part.l1 > 0) | (part.quadratic > 0)
-    )
+def _is_zero(part: Proximal, where: Array) -> bool:
+    if not isinstance(part, Separable):
+        return False
+    bounded = np.isfinite(part.lower) | np.isfinite(part.upper)
+    return not part.nodes.ranks.any(where & (bounded | (part.l1 > 0) | (part.quadratic > 0)))
 
 
 def choose_geometry(
@@ -78,7 +79,7 @@ def choose_geometry(
     grams: list[Operator | None] = []
     inverses: list[Operator | None] = []
     for variable, riesz_map, part in zip(variables, riesz_maps, parts, strict=True):
-        name, form, _, parameters = _requested(variable, riesz_map)
+        name, form, bcs, parameters = _requested(variable, riesz_map)
         diagonal, gram, inverse = part.nodes.weights, None, None
         if name == "l2" and separable:
             diagonal = np.ones_like(diagonal)
@@ -87,10 +88,10 @@ def choose_geometry(
         elif (
             isinstance(form, ufl.Form)
             and separable
-            and _is_zero(part, variable.ranks)
+            and _is_zero(part, ~fixed_by_riesz_map(variable, riesz_map))
             and not any(map(is_real, variable.space))
         ):
-            matrix = fd.assemble(form, mat_type="aij")
+            matrix = fd.assemble(form, bcs=bcs, mat_type="aij")
             operator = Sparse(matrix.petscmat, matrix)
             default = {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
             given = {"ksp_type": "cg", "ksp_rtol": 1e-12, **parameters} if parameters else default

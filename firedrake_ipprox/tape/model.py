@@ -26,7 +26,7 @@ from .callbacks import Listener
 from .controls import Controls, communicator
 from .graph import Node, State
 from .opaque import FunctionalNode
-from .problem import GraphProblem
+from .problem import GraphProblem, split
 from .quantities import Bounded, Quantities, integral_node
 from .reader import Reader, wanted_values
 from .replay import TapeNode
@@ -154,6 +154,9 @@ class Model:
             if taped in activity.active and taped not in known
         }
         self.tape_node = TapeNode(activity, controls.variables, outputs, warm)
+        if not (activity.computed - activity.active).isdisjoint(self.quantities.taped):
+            starts = split(controls.variables, controls.start)
+            self.refresh(State(zip(controls.variables, starts, strict=True)))
         nodes: list[Node] = [self.tape_node] if self.plain or outputs else []
         problem: GraphProblem = self._problem(GraphProblem, nodes, self._lookup(known | outputs))
         if self.plain:

@@ -10,9 +10,9 @@ import numpy as np
 from pyadjoint.enlisting import Enlist
 
 from ..core.geometry import Array
+from .agreement import together
 from .arrays import Variable, owned, shared
 from .graph import Node, State, Sweep, accumulate
-from .replay import together
 
 
 class FunctionalNode(Node):

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..core.problem import Problem, Values
+from .agreement import together
 from .arrays import Variable, owned, shared
 from .graph import Node, State, Sweep, accumulate
-from .replay import together
 from .team import Team
 
 

@@ -137,7 +137,7 @@ def _sample_parts(variable: Variable, values: Any, name: str, upper: bool) -> Ar
     unbounded = np.inf if upper else -np.inf
     if not isinstance(values, np.ndarray):
         values = [unbounded if value is None else value for value in values]
-    if len(space) > 1 and len(values) == len(space):
+    if len(space) > 1 and not ranks.any(len(values) != len(space)):
         parts = [Variable(ranks, part.collapse()) for part in space]
         return np.concatenate(
             [sample(p, v, name, upper) for p, v in zip(parts, values, strict=True)]

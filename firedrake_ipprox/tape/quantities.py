@@ -9,7 +9,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import UFLInequalityConstraint
-from pyadjoint import ReducedFunctional
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
+from pyadjoint import AdjFloat, ReducedFunctional
 from pyadjoint.optimization.constraints import (
     EqualityConstraint,
     InequalityConstraint,
@@ -117,6 +118,10 @@ class Quantities:
             id(v.output) for b in activity.blocks for v in (*b.get_dependencies(), *b.get_outputs())
         }
         moved = [c for c in self.constraints if not activity.active.isdisjoint(self._sources(c))]
+        solves = (b for b in activity.blocks if isinstance(b, GenericSolveBlock))
+        # An initial condition is the one reason to bound a state before its solve.
+        unwatched = {id(b.get_outputs()[0].output) for b in solves if activity.is_active(b)}
+        unwatched -= {id(source.output) for c in moved for source in self._sources(c)}
         notes = []
         for constraint, name in zip(self.constraints, self.names, strict=True):
             sources = self._sources(constraint)
@@ -126,31 +131,29 @@ class Quantities:
                         f"The quantity of {name} was never taped, so the control cannot change it. "
                         "Compute it after continue_annotation(), on the functional's tape."
                     )
-                if not moved:
+                if not moved or any(id(source.output) in unwatched for source in sources):
                     raise ValueError(
                         f"The quantity of {name} does not depend on the control on the tape. "
                         "Like a Control, a StateConstraint refers to the value at the moment it "
                         "is built: build it after the solve."
                     )
                 notes.append(f"The quantity of {name} does not depend on the control.")
-            for function in _given_functions(constraint):
-                if function.block_variable in activity.active:
-                    raise ValueError(
-                        f"{function.name()} depends on the control, but {name} takes it as "
-                        "given. Make it part of the quantity, as in "
-                        "StateConstraint(y - z, upper=0)."
-                    )
+            if any(given.block_variable in activity.active for given in _given(constraint)):
+                raise ValueError(
+                    f"A bound or coefficient of {name} depends on the control, but the constraint "
+                    "takes it as given. Make it part of the quantity, as in StateConstraint(y - z, "
+                    "upper=0); if z is a scalar and y is not, z must be a Function on 'R'."
+                )
         return notes
 
     def build(
-        self, lookup: Callable[[Any], Variable], activity: Activity | None
+        self, lookup: Callable[[Any], Variable], activity: Activity
     ) -> tuple[list[Node], list[Variable]]:
         """Nodes that extend a model whose variables ``lookup`` knows, and their outputs."""
         nodes: list[Node] = []
         outputs = []
         for constraint, name in zip(self.constraints, self.names, strict=True):
             if isinstance(constraint, StateConstraint):
-                assert activity is not None
                 outputs.append(self._state(constraint, name, lookup, activity, nodes))
                 continue
             node: Any
@@ -184,7 +187,7 @@ class Quantities:
             known = {
                 function: lookup(source)
                 if source in activity.active
-                else Variable(ranks, function.function_space(), constraint.snapshot[function])
+                else Variable(ranks, function.function_space(), constraint.data(function, activity))
                 for function, source in constraint.sources.items()
             }
         else:
@@ -269,12 +272,13 @@ def _name(constraint: Any) -> str:
     return constraint.name or ("" if own.startswith("function_") else own)
 
 
-def _given_functions(constraint: Any) -> list[Any]:
-    """The Functions that a constraint treats as data."""
+def _given(constraint: Any) -> list[Any]:
+    """The Functions and taped scalars that a constraint treats as data."""
     if isinstance(constraint, UFLInequalityConstraint):
         return [c for c in extract_coefficients(constraint.form) if c is not constraint.u]
     ends = (getattr(constraint, "lower", None), getattr(constraint, "upper", None))
-    return [c for end in ends if hasattr(end, "ufl_shape") for c in extract_coefficients(end)]
+    scalars = [end for end in ends if isinstance(end, AdjFloat)]
+    return scalars + [c for e in ends if hasattr(e, "ufl_shape") for c in extract_coefficients(e)]
 
 
 def _changing(constraints: list[StateConstraint]) -> set[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -198,7 +199,8 @@ class Reader:
             numbering = write(fd.Function(output.space), np.arange(output.size, dtype=float))
             for index in internals.bc_indices(condition.output):
                 numbering = numbering.sub(index)
-            place = numbering.dat.data_ro.astype(int).reshape(len(numbering.dat.data_ro), -1)
+            place = numbering.dat.data_ro.astype(int)
+            place = place.reshape(len(place), math.prod(place.shape[1:]))
             nodes = np.unique(condition.output.nodes)
             nodes = nodes[nodes < len(place)]
             owner[place[nodes]] = number
