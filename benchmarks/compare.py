@@ -27,7 +27,8 @@ def tabulated(title: str, *header: str) -> Callable[[Callable[[], Rows]], None]:
 )
 def ipopt() -> Rows:
     for name, n in [("id1", 128), ("id2", 128), ("hard", 128), ("cube", 16), ("cube", 24)]:
-        (mine, result), (theirs, peer) = (timed(run, name, n) for run in (ours, peers.ipopt))
+        mine, result = timed(ours, name, n)
+        theirs, peer = timed(peers.ipopt, name, n, repeats=1 if n == 24 else 3)
         steps, error = (result.inner_iterations, peer.steps), result.objective / peer.objective - 1
         solves = mine / timed(forward, name, n)[0]
         yield f"{name}, n = {n}", *steps, mine, theirs, theirs / mine, f"{abs(error):.0e}", solves
@@ -72,7 +73,7 @@ def lbfgs() -> Rows:
     "forward solves",
 )
 def bounds() -> Rows:
-    for name, n in [("id1", 128), ("id2", 128), ("id2", 64), ("hard", 64)]:
+    for name, n in [("id1", 128), ("id2", 128), ("id2", 64), ("hard", 32)]:
         name += " unconstrained"
         mine, result = timed(ours, name, n)
         optimum = named(name, n).solve(tol=1e-10).objective
