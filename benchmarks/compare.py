@@ -73,7 +73,7 @@ def lbfgs() -> Rows:
     "forward solves",
 )
 def bounds() -> Rows:
-    for name, n in [("id1", 128), ("id2", 128), ("id2", 64), ("hard", 32)]:
+    for name, n in [("id1", 64), ("id2", 64), ("hard", 32)]:
         name += " unconstrained"
         mine, result = timed(ours, name, n)
         optimum = named(name, n).solve(tol=1e-10).objective

@@ -6,11 +6,12 @@ As a script, it times one run in a process of its own, and prints the figures as
 import gc
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from cases import Case, named
@@ -71,6 +72,8 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 if __name__ == "__main__":
     run, name, n, repeats = sys.argv[1:5]
     seconds, _ = timed({"ours": ours, "forward": forward}[run], name, int(n), int(repeats))
-    megabytes = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    # getrusage would report the parent's peak, which a child inherits.
+    kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    megabytes = COMM_WORLD.allreduce(int(kilobytes) / 1e3)
     if COMM_WORLD.rank == 0:
         print(json.dumps({"seconds": seconds, "megabytes": megabytes}))

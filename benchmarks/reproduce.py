@@ -35,8 +35,7 @@ def elliptic_rows(settings: Sequence[str], sizes: Sequence[int]) -> Iterator[Seq
             yield setting, n, *map(counts, results), f"{error:.1e}", counts(case.solve(tol=1e-5))
 
 
-def dictionary_rows(folder: Path | None) -> Iterator[Sequence[Any]]:
-    faces = dictionary_learning.load_faces(folder)
+def dictionary_rows(faces: Any) -> Iterator[Sequence[Any]]:
     for kernel in KERNELS:
         runs = [
             dictionary_learning.learn(faces, barrier=kernel, **options)
@@ -51,9 +50,10 @@ if __name__ == "__main__":
     parser.add_argument("--faces", type=Path, help="images; by default the Database of Faces")
     parser.add_argument("--full", action="store_true", help="also id1 and id2 at n = 128")
     flags = parser.parse_args()
+    faces = dictionary_learning.load_faces(flags.faces)
     header = ("setting", "n", *KERNELS, "largest error", "default method")
     table("Mesh study", header, elliptic_rows(["id0"], [32, 64, 128]))
     sizes = [32, 64, 128] if flags.full else [32, 64]
     table("Active state bound", header, elliptic_rows(["id1", "id2"], sizes))
     header = ("kernel", "published", "proxgrad", "its objective", "default method", "its objective")
-    table("Dictionary learning", header, dictionary_rows(flags.faces))
+    table("Dictionary learning", header, dictionary_rows(faces))

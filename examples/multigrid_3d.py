@@ -21,7 +21,7 @@ from firedrake_ipprox import Result, SquaredL2Norm, StateConstraint, minimize, p
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "mg"}
 
 
-def main(refinements: int = 3, output: str = "multigrid_3d/solution.pvd") -> Result:
+def main(refinements: int = 2, output: str = "multigrid_3d/solution.pvd") -> Result:
     mesh = MeshHierarchy(UnitCubeMesh(4, 4, 4), refinements)[-1]
     V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
     offset = SpatialCoordinate(mesh) - as_vector([0.45, 0.5, 0.5])

@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
@@ -12,6 +14,9 @@ def tape():
         continue_annotation()
         yield fresh
         pause_annotation()
+    # Firedrake's caches grow, and would be searched for garbage over and over.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=["newton", "lbfgs", "proxgrad"])

@@ -11,6 +11,7 @@ from firedrake_ipprox import minimize
 both = pytest.mark.parallel([1, 2])
 
 ALPHA = 0.05
+_RESPONSES = {}
 
 
 def solved(rf, method="auto", options=(), **arguments):
@@ -137,8 +138,11 @@ class Membrane:
 
     def quadratic(self, alpha=ALPHA):
         """The objective as ``slsqp`` takes it, and the matrix from control to state."""
+        key = (type(self), *self.settings.values())
         with stop_annotating():
-            S, _ = affine(lambda u: flat(self.state(u)), self.U)
+            if key not in _RESPONSES:
+                _RESPONSES[key] = affine(lambda u: flat(self.state(u)), self.U)[0]
+            S = _RESPONSES[key]
             return least_squares(S, -flat(self.target), mass(self.V), alpha * mass(self.U)), S
 
     def optimum(self, slack=None, bounds=None, alpha=ALPHA):

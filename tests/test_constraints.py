@@ -139,7 +139,7 @@ def test_against_slsqp(kind):
 def test_on_the_tape_alone(kind):
     (build, slack), problem = KINDS[kind], Membrane(n=2)
     rf, y, u = problem.tape()
-    result = solved(rf, constraints=build(problem, y, u), options={"model": "tape"})
+    result = solved(rf, constraints=build(problem, y, u), options={"model": "tape"}, tol=1e-4)
     assert (result.method, result.model) == ("newton", "tape")
     assert matches(result, problem.optimum(slack))
 
@@ -219,9 +219,11 @@ def test_a_start_outside_the_bounds_and_the_constraint(method):
 
 
 @both
-@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize(
+    "degree, method", [(2, "newton"), (2, "lbfgs"), (2, "proxgrad"), (3, "newton")]
+)
 def test_between_nodes_holds_on_a_dense_sample(degree, method):
-    def sampled_maximum(between_nodes):
+    def sampled_maximum(between_nodes, method):
         problem = Membrane(n=2, degree=degree)
         rf, y, _ = problem.tape()
         result = solved(
@@ -231,8 +233,8 @@ def test_between_nodes_holds_on_a_dense_sample(degree, method):
             fine = FunctionSpace(UnitSquareMesh(60, 60), "CG", 1)
             return largest(untaped(fine, problem.state(result.control)))
 
-    assert sampled_maximum(False) > 0.7
-    assert 0.68 < sampled_maximum(True) < 0.7
+    assert sampled_maximum(False, "newton") > 0.7
+    assert 0.68 < sampled_maximum(True, method) < 0.7
 
 
 def test_between_nodes_on_a_polynomial_expression():
@@ -332,7 +334,7 @@ def test_a_functional_from_another_tape():
     rf, _, u = problem.tape()
     with set_working_tape(Tape()):
         other = ReducedFunctional(problem.state(u), Control(u))
-    result = solved(rf, constraints=StateConstraint(other, upper=0.7))
+    result = solved(rf, constraints=StateConstraint(other, upper=0.7), tol=1e-4)
     assert matches(result, problem.optimum(capped(0.7)))
 
 

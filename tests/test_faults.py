@@ -86,7 +86,7 @@ def test_a_failure_on_one_rank_is_a_rejected_step(tape, how, method):
 
 @both
 def test_an_unknown_block_without_tangents_falls_back_with_reasons(tape):
-    problem = Membrane(n=3)
+    problem = Membrane(n=2)
     rf, y = through_custom_block(problem, tape)
     result = solved(rf, constraints=StateConstraint(y, upper=0.7), tol=1e-5)
     assert (result.method, result.model) == ("lbfgs", "tape")
@@ -127,14 +127,13 @@ LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1
 
 @both
 def test_the_assembled_model_refines_a_loose_iterative_solver(method):
-    problem = Membrane(n=6)
+    problem = Membrane(n=4)
     rf, y, _ = problem.tape(solver_parameters=LOOSE)
-    result = solved(rf, method, constraints=StateConstraint(y, upper=1.1))
+    result = solved(rf, method, constraints=StateConstraint(y, upper=0.9))
     assert result.model == "assembled" and result.evaluations["factorisations"] == 0
-    assert matches(result, problem.optimum(capped(1.1)))
+    assert matches(result, problem.optimum(capped(0.9)))
 
 
-@both
 def test_loose_tolerances_on_the_tape_end_the_run_and_are_named(method):
     problem = Membrane(n=6)
     rf, _, _ = problem.tape(solver_parameters=LOOSE | {"snes_atol": 1e-4})

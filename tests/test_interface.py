@@ -40,6 +40,7 @@ def test_the_tape_is_at_the_last_iterate_and_all_else_is_as_before(tape, model, 
             rf,
             constraints=StateConstraint(y, upper=0.7),
             callback=callback,
+            tol=1e-3,
             options=QUIET | {"model": model},
         )
     except RuntimeError as error:

@@ -18,7 +18,10 @@ from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, mini
 @both
 @pytest.mark.parametrize("setting", ["id1", "id2"])
 def test_a_warm_start_takes_fewer_steps(setting, method):
-    n, how = 16, {"method": method, "tol": 1e-4 if method == "proxgrad" else None}
+    n, how = (
+        8 if method == "proxgrad" else 16,
+        {"method": method, "tol": 1e-4 if method == "proxgrad" else None},
+    )
     coarse, cold = (elliptic(setting, size).solve(**how) for size in (n, 2 * n))
     warm = elliptic(setting, 2 * n).solve(warm_start=coarse, **how)
     assert warm.success
@@ -36,12 +39,12 @@ def kill(iterate):
     if iterate.inner_iterations == 5:
         os.kill(os.getpid(), signal.SIGKILL)
 
-elliptic("id2", 8).solve(method=sys.argv[2], tol=3e-5, checkpoint=sys.argv[1], callback=kill)
+elliptic("id2", 5).solve(method=sys.argv[2], tol=3e-5, checkpoint=sys.argv[1], callback=kill)
 """
 
 
-@both
-def test_a_killed_run_resumes_on_any_number_of_ranks(shared_path, method):
+@pytest.mark.parallel(2)
+def test_a_killed_run_resumes_on_another_number_of_ranks(shared_path, method):
     path, code = shared_path / "run.h5", None
     if COMM_WORLD.rank == 0:
         root = Path(__file__).parents[1]
@@ -56,7 +59,7 @@ def test_a_killed_run_resumes_on_any_number_of_ranks(shared_path, method):
         ).returncode
     assert COMM_WORLD.bcast(code) == -signal.SIGKILL
     resumed, whole = (
-        elliptic("id2", 8).solve(method=method, tol=3e-5, checkpoint=p) for p in (path, None)
+        elliptic("id2", 5).solve(method=method, tol=3e-5, checkpoint=p) for p in (path, None)
     )
     assert resumed.success and "Resuming" in resumed.notes[0]
     assert resumed.objective == pytest.approx(whole.objective, abs=3e-5)

@@ -23,7 +23,9 @@ def snippets(page):
 
 
 @pytest.mark.parametrize(
-    "page", filter(snippets, [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]), ids=lambda p: p.stem
+    "page",
+    [*filter(snippets, [ROOT / "README.md", *sorted(DOCS.glob("*.md"))])],
+    ids=lambda p: p.stem,
 )
 def test_snippets_run_and_their_assertions_hold(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
