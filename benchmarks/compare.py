@@ -73,7 +73,7 @@ def lbfgs() -> Rows:
     "forward solves",
 )
 def bounds() -> Rows:
-    for name, n in [("id1", 64), ("id2", 64), ("hard", 32)]:
+    for name, n in [("id1", 64), ("id2", 64)]:
         name += " unconstrained"
         mine, result = timed(ours, name, n)
         optimum = named(name, n).solve(tol=1e-10).objective
@@ -103,7 +103,7 @@ def growth() -> Rows:
 
 @tabulated("Two ranks against one", "case", "one rank's seconds", "two ranks'", "speed-up")
 def ranks() -> Rows:
-    for name, n in [("id1", 256), ("id2", 256), ("cube", 24)]:
+    for name, n in [("id1", 128), ("cube", 16)]:
         one, two = (isolated("ours", name, n, ranks)["seconds"] for ranks in (1, 2))
         yield f"{name}, n = {n}", one, two, one / two
 

@@ -127,7 +127,7 @@ def test_denoising_has_the_closed_form_prox(name, method):
 def test_group_sparsity_with_a_state_constraint_agrees_with_l1_for_scalars(method):
     def minimum(regularizer, method):
         with set_working_tape(Tape()):
-            rf, y, _ = Membrane(n=2).tape()
+            rf, y, _ = Membrane().tape()
             return solved(
                 rf,
                 method,

@@ -83,6 +83,15 @@ def test_a_riesz_maps_conditions_hold(regularizer, method):
     assert result.metric == ("nodal L2" if regularizer else "RieszMap")
 
 
+def test_a_linear_output_is_maximised_in_a_ball():
+    problem = Membrane(n=3)
+    u = Function(problem.U)
+    y = problem.state(u)
+    rf = ReducedFunctional(assemble(-y * dx), Control(u))
+    result = solved(rf, regularizer=L2Ball(2), constraints=StateConstraint(y, upper=3))
+    assert result.objective == pytest.approx(-2, rel=1e-5)
+
+
 def test_a_state_of_zero_is_reached_from_any_guess():
     problem = Membrane(n=2)
     y, u = Function(problem.V), untaped(problem.U, Constant(3.0))

@@ -206,7 +206,8 @@ class Run:
             "stalled",
             f"Stopped at stationarity {best.stationarity:.1e} and complementarity "
             f"{best.complementarity:.1e}, because {symptom}. {cause}. Tighten snes_rtol and "
-            f"ksp_rtol, check the derivative with taylor_test, or raise tol.{failures}",
+            "ksp_rtol, check the derivative with taylor_test, try another method, or raise "
+            f"tol.{failures}",
         )
 
 

@@ -15,7 +15,7 @@ from .options import Options
 from .oracle import Oracle, Point
 from .proxgrad import ProximalGradient
 from .proximal_newton import ProximalNewton
-from .scaling import Accuracy, Scales, rough_length
+from .scaling import Accuracy, Scales, curvature_along, rough_length
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,13 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
 
 def pick_method(oracle: Oracle, point: Point, derivative: Array, tol: float | None) -> str:
     """What ``"auto"`` stands for, once the derivatives have been examined."""
-    if oracle.has_hessian:
+    geometry = oracle.geometry
+    if oracle.has_hessian and oracle.penalty.separable:
         return "newton"
+    if oracle.has_hessian:
+        # Newton's steps through a prox take their scale from the functional's curvature.
+        change = curvature_along(oracle, geometry.ranks.random(len(point.x))) * oracle.length
+        return "newton" if change > 1e-10 * geometry.dual_norm(derivative) else "lbfgs"
     # L-BFGS meets a large prox that is not entrywise by dozens of actions a step.
     # Plain steps are then much quicker, unless they must be very accurate.
     dear = oracle.penalty.separable is None and oracle.geometry.ranks.sum(len(point.x)) > 1000
