@@ -73,7 +73,7 @@ def lbfgs() -> Rows:
     "forward solves",
 )
 def bounds() -> Rows:
-    for name, n in [("id1", 64), ("id2", 64)]:
+    for name, n in [("id1", 128), ("id2", 128), ("id2", 64)]:
         name += " unconstrained"
         mine, result = timed(ours, name, n)
         optimum = named(name, n).solve(tol=1e-10).objective
@@ -113,12 +113,12 @@ def ranks() -> Rows:
     *("mesh", "control", "nodal L2", "l2"),
 )
 def metrics() -> Rows:
-    meshes = [(f"uniform, n = {n}", n) for n in (16, 32, 64)]
-    meshes += [(f"graded, n = {n}", square(n, 3)) for n in (16, 32, 64)]
+    meshes = [(f"uniform, n = {n}", n) for n in (16, 48)]
+    meshes += [(f"graded, n = {n}", square(n, 3)) for n in (16, 48)]
     for label, mesh in meshes:
         for control in [("DG", 0), ("CG", 1), ("CG", 2)]:
             case = elliptic("id0", mesh, control)
-            results = [case.solve({"maxiter": 2000}, m, method="proxgrad") for m in (None, "l2")]
+            results = [case.solve({"maxiter": 300}, m, method="proxgrad") for m in (None, "l2")]
             counts = [f"{'' if r.success else 'over '}{r.inner_iterations}" for r in results]
             yield label, "".join(map(str, control)), *counts
 
