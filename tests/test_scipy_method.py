@@ -189,8 +189,12 @@ def test_random_convex_problems_meet_the_optimality_conditions(seed, method):
     expected = np.clip(np.sign(shifted) * np.maximum(abs(shifted) - weight, 0), lower, upper)
     assert np.linalg.norm(x - expected) <= tol
     assert np.abs(C @ x).max() < 0.5
-    on_a_kink = (expected == 0) | (expected == lower) | (expected == upper)
-    assert np.array_equal(x[on_a_kink], expected[on_a_kink])
+    # The subdifferential at x itself must come within tol of zero. An entry that belongs on a
+    # bound or kink by a margin above tol meets that only if it is exactly there.
+    slope = x - shifted
+    least = np.where(x <= lower, -inf, slope + np.where(x > 0, weight, -weight))
+    most = np.where(x >= upper, inf, slope + np.where(x < 0, -weight, weight))
+    assert np.linalg.norm(np.clip(0, least, most)) <= tol
 
 
 def test_a_start_where_the_violation_is_stationary_is_repaired(method):
