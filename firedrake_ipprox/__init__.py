@@ -24,6 +24,7 @@ from .interface.plotting import plot_field, plot_history, plot_result
 from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .interface.scipy_method import scipy_method
 from .tape.constraints import StateConstraint
+from .tape.script.errors import ReplayError, ReplayWarning
 
 __version__ = "0.1.0"
 
@@ -47,6 +48,8 @@ __all__ = [
     "PowerKernel",
     "Record",
     "Regularizer",
+    "ReplayError",
+    "ReplayWarning",
     "Result",
     "SquaredL2Norm",
     "StartError",

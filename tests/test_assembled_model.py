@@ -8,7 +8,7 @@ from firedrake.adjoint import *
 from firedrake.petsc import PETSc
 from support import Membrane, both, capped, flat, largest, matches, solved, untaped
 
-from firedrake_ipprox import StateConstraint, minimize
+from firedrake_ipprox import ReplayWarning, StateConstraint
 
 
 def linear(p, u):
@@ -129,19 +129,14 @@ def test_petsc_options_reach_our_solvers(solver, tmp_path):
     assert f"mine_{solver}_" in view.read_text()
 
 
-def test_a_cofunction_source_falls_back_or_is_refused_when_insisting():
+def test_a_cofunction_source_is_read():
     problem = Membrane(n=2)
     u, y = Function(problem.U), Function(problem.V)
-    solve(
-        lhs(problem.residual(TrialFunction(problem.V), u))
-        == assemble(u * TestFunction(problem.V) * dx),
-        y,
-    )
+    load = assemble(u * TestFunction(problem.V) * dx)
+    solve(lhs(problem.residual(TrialFunction(problem.V), u)) == load, y)
     rf = ReducedFunctional(problem.cost(y, u), Control(u))
-    with pytest.raises(ValueError, match="a vector is assembled"):
-        minimize(rf, options={"model": "assembled"})
-    result = solved(rf, constraints=StateConstraint(y, upper=0.7))
-    assert result.model == "tape" and matches(result, problem.optimum(capped(0.7)))
+    result = solved(rf, options={"model": "assembled"}, constraints=StateConstraint(y, upper=0.7))
+    assert matches(result, problem.optimum(capped(0.7)))
 
 
 def test_data_changed_after_taping_counts_as_in_a_replay():
@@ -150,6 +145,7 @@ def test_data_changed_after_taping_counts_as_in_a_replay():
     y, wanted = problem.state(u), problem.state(level)
     rf = ReducedFunctional(assemble((y - wanted) ** 2 * dx), Control(u))
     level.assign(0.5, annotate=False)
-    result = solved(rf)
+    with pytest.warns(ReplayWarning, match="at 1, but it is 0.5"):
+        result = solved(rf)
     assert result.model == "assembled"
     assert np.allclose(flat(result.control), 0.5, atol=1e-5)

@@ -8,6 +8,7 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from support import Membrane, both, largest, untaped
 
 from firedrake_ipprox import BarrierReducedFunctional, Kernel, PowerKernel, StateConstraint
+from firedrake_ipprox.tape.linear_solvers import Factorisation
 
 
 class Sum(Kernel):
@@ -79,21 +80,15 @@ def test_value_is_the_weighted_sum_and_nu_and_bounds_can_change():
         functional.derivative()
 
 
-def test_one_replay_and_one_reverse_sweep_serve_all_constraints(tape, monkeypatch):
-    problem = Membrane()
-    rf, y, _ = problem.tape()
-    functional, calls = BarrierReducedFunctional(rf, several(y)), []
-    kind = type(get_solve_blocks()[0])
-    for name in ("recompute", "evaluate_adj"):
-        original = getattr(kind, name)
-        monkeypatch.setattr(
-            kind, name, lambda *a, name=name, f=original, **k: (calls.append(name), f(*a, **k))[1]
-        )
+def test_one_solve_and_one_adjoint_solve_serve_all_constraints(monkeypatch):
+    rf, y, _ = (problem := Membrane()).tape()
+    functional, calls, original = BarrierReducedFunctional(rf, several(y)), [], Factorisation.solve
+    monkeypatch.setattr(Factorisation, "solve", lambda *a: (calls.append(a), original(*a))[1])
     functional(untaped(problem.U, Constant(0.1)))
     functional.derivative()
-    assert calls == ["recompute", "evaluate_adj"]
+    assert len(calls) == 2
     assert functional(untaped(problem.U, Constant(5.0))) == np.inf
-    assert calls[2:] == ["recompute"]
+    assert len(calls) == 3
 
 
 def test_pyadjoint_can_minimise_it():

@@ -237,6 +237,22 @@ def test_between_nodes_holds_on_a_dense_sample(degree, method):
     assert 0.68 < sampled_maximum(True, method) < 0.7
 
 
+@both
+@pytest.mark.parametrize("family, mixed", [("DG", False), ("CR", False), ("DG", True)])
+def test_a_linear_state_is_bounded_at_its_vertices(family, mixed):
+    mesh = UnitSquareMesh(2, 2)
+    V, x = FunctionSpace(mesh, family, 1), SpatialCoordinate(mesh)
+    u = Function(V * FunctionSpace(mesh, "CG", 1) if mixed else V)
+    y = Function(u.function_space()).assign(2 * u)
+    error = (y[0] + y[1] if mixed else y) - conditional(x[0] + x[1] < 0.7, 3.0, -1.0)
+    rf = ReducedFunctional(assemble((error**2 + 1e-3 * inner(u, u)) * dx), Control(u))
+    control = solved(rf, constraints=StateConstraint(y, 0, 1)).control
+    corners = untaped(
+        FunctionSpace(mesh, "DG", 1, variant="equispaced"), 2 * control.subfunctions[0]
+    )
+    assert 0 < smallest(corners) < 1e-3 and 1 - 1e-3 < largest(corners) < 1
+
+
 def test_between_nodes_on_a_polynomial_expression():
     problem = Membrane(n=2, degree=2)
     rf, y, _ = problem.tape()

@@ -2,14 +2,15 @@ import gc
 import resource
 
 import numpy as np
+import numpy_adjoint  # noqa: F401
 import pytest
 from cases import elliptic
 from firedrake import *
 from firedrake.adjoint import *
-from pyadjoint import Block
+from pyadjoint import Block, create_overloaded_object
 from support import Membrane, both, capped, largest, matches, solved, untaped
 
-from firedrake_ipprox import StartError, StateConstraint, minimize
+from firedrake_ipprox import ReplayWarning, StartError, StateConstraint, minimize
 
 QUIET = {"disp": False}
 
@@ -28,9 +29,9 @@ def exponential(start=1.2):
 @pytest.mark.parametrize("model", ["auto", "tape"])
 def test_a_diverging_state_solve_is_a_rejected_step(model, method):
     rf, y = exponential()
-    result = solved(
-        rf, method, constraints=StateConstraint(y, upper=2), options={"model": model}, tol=1e-3
-    )
+    cap = StateConstraint(y, upper=2)
+    with pytest.warns(ReplayWarning, match="does not converge from its initial guess"):
+        result = solved(rf, method, constraints=cap, options={"model": model}, tol=1e-3)
     assert errornorm(Constant(np.e**2), result.control) < 1e-2
     assert model == "auto" or result.evaluations["failed"] > 0
 
@@ -89,37 +90,64 @@ def test_an_unknown_block_without_tangents_falls_back_with_reasons(tape):
     problem = Membrane(n=2)
     rf, y = through_custom_block(problem, tape)
     result = solved(rf, constraints=StateConstraint(y, upper=0.7), tol=1e-5)
-    assert (result.method, result.model) == ("lbfgs", "tape")
+    assert (result.method, result.model) == ("lbfgs", "assembled")
+    with pytest.raises(ValueError, match="'assembled', but .* unknown type Copy"):
+        minimize(rf, options={"model": "assembled"})
     assert "unknown type Copy" in result.notes[0] and "no working Hessian" in result.notes[1]
     assert result.objective == pytest.approx(problem.optimum(capped(0.7)), abs=1e-5)
 
 
-@both
-@pytest.mark.parametrize("start", [0.0, 0.3])
-def test_a_model_that_differs_from_the_tape_is_dropped(start, monkeypatch):
-    """The tape's solve block gains a cubic term that the forms do not show. At u = 0 it hides."""
+class Square(AbstractExternalOperator):
+    """u² at the nodes, with a value and an adjoint only."""
+
+    @assemble_method(0, (0,))
+    def value(self, *args, **kwargs):
+        return Function(self.function_space()).interpolate(self.ufl_operands[0] ** 2)
+
+    @assemble_method((1,), (None, 0))
+    def adjoint_action(self, *args, **kwargs):
+        result = self.argument_slots()[0].copy(deepcopy=True)
+        result.dat.data[:] *= 2 * self.ufl_operands[0].dat.data_ro
+        return result
+
+
+def test_an_external_operator_without_a_hessian_gets_lbfgs():
     problem = Membrane(n=2)
-    rf, y, _ = problem.tape(start)
-    (block,) = get_solve_blocks()
-    shown = block.lhs
-    hidden = shown + y**3 * TestFunction(problem.V) * dx
-    for name in ("_replace_recompute_form", "_create_F_form"):
-        method = getattr(block, name)
+    u = untaped(problem.U, Constant(1.0))
+    y = problem.state(assemble(Square(u, function_space=problem.V)))
+    result = solved(ReducedFunctional(assemble((y - 4) ** 2 * dx), Control(u)))
+    assert result.method == "lbfgs" and largest(result.control) == pytest.approx(2, rel=1e-4)
 
-        def with_hidden_term(original=method):
-            block.lhs = hidden
-            try:
-                return original()
-            finally:
-                block.lhs = shown
 
-        monkeypatch.setattr(block, name, with_hidden_term)
-    result = solved(rf, tol=1e-7)
-    assert result.model == "tape" and "does not match" in result.notes[0].replace(
-        "do not", "does not"
-    )
-    assert rf(result.control) == pytest.approx(result.objective)
-    assert norm(rf.derivative(apply_riesz=True)) < 1e-6
+class Through(Block):
+    """A block from a Function to an array of twice its entries, or back."""
+
+    def __init__(self, source, result):
+        super().__init__()
+        self.add_dependency(source)
+        get_working_tape().add_block(self)
+        self.add_output(result.create_block_variable())
+
+    def convert(self, value, like, dual):
+        if hasattr(value, "dat"):
+            return create_overloaded_object(2 * value.dat.data_ro)
+        space = like.function_space()
+        return Function(space.dual() if dual else space, val=2 * np.asarray(value))
+
+    def recompute_component(self, inputs, block_variable, idx, prepared):
+        return self.convert(inputs[0], block_variable.output, False)
+
+    def evaluate_adj_component(self, inputs, adj_inputs, block_variable, idx, prepared=None):
+        return self.convert(adj_inputs[0], block_variable.output, True)
+
+
+def test_blocks_may_pass_each_other_objects_of_their_own():
+    problem = Membrane(n=2)
+    u, source = Function(problem.U), Function(problem.U)
+    array = create_overloaded_object(np.zeros(problem.U.dim()))
+    Through(u, array), Through(array, source)
+    result = solved(ReducedFunctional(assemble((problem.state(source) - 4) ** 2 * dx), Control(u)))
+    assert largest(result.control) == pytest.approx(1, rel=1e-4)
 
 
 LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1e-2}

@@ -5,6 +5,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
+from scipy.optimize import Bounds
 from support import Membrane, both, capped, largest, matches, smallest, solved, untaped
 
 from firedrake_ipprox import (
@@ -177,7 +178,7 @@ MISTAKES = {
     "2 regularizers for 1": lambda p, y: {"regularizer": [L1Norm(1), None]},
     "bounds must be": lambda p, y: {"bounds": (0, 1, 2)},
     "Did you mean 'nu_initial'": lambda p, y: {"options": {"nu_init": 1}},
-    "use tol=": lambda p, y: {"options": {"gtol": 1e-8}},
+    "Bounds have 3 entries": lambda p, y: {"bounds": Bounds([0, 0, 0], 1)},
     "between 0 and 1": lambda p, y: {"options": {"nu_decrease": 2}},
     "Did you mean 'newton'": lambda p, y: {"method": "Newton"},
     "unexpected keyword argument 'regulariser'": lambda p, y: {"regulariser": L1Norm(1)},
@@ -200,8 +201,52 @@ def test_mistakes_get_a_specific_message_and_lose_nothing(message):
 def test_a_control_that_nothing_depends_on():
     problem = Membrane()
     rf, _, u = problem.tape()
-    with pytest.raises(ValueError, match="does not depend on control 1"):
-        minimize(ReducedFunctional(rf.functional, [Control(u), Control(Function(problem.U))]))
+    idle = Control(untaped(problem.U, Constant(0.5)))
+    with pytest.raises(ValueError, match="does not depend on control 0"):
+        minimize(ReducedFunctional(rf.functional, idle))
+    result = solved(ReducedFunctional(rf.functional, [Control(u), idle]), bounds=(0, 1))
+    assert matches(result, problem.optimum(bounds=(0, 1))) and "control 1" in result.notes[0]
+    assert smallest(result.control[1]) == largest(result.control[1]) == 0.5
+
+
+@both
+def test_scipys_options_and_bounds_are_understood():
+    problem = Membrane()
+    options = {"gtol": 1e-10, "ftol": 1e-12, "maxcor": 5}
+    result = solved(problem.tape()[0], "lbfgs", options, bounds=Bounds(0, 1))
+    assert result.stationarity <= 1e-10 and matches(result, problem.optimum(bounds=(0, 1)))
+    assert result.notes == ["SciPy's option 'ftol' has no meaning here, and is ignored."]
+    assert "short of gtol" in solved(problem.tape()[0], options={"gtol": 1e-30}).notes[0]
+    rf = problem.tape(riesz_map="l2")[0]
+    u = minimize(rf, "l-bfgs-b", 10.0, bounds=Bounds(0, 1), tol=1e-12)
+    assert rf(u) == pytest.approx(result.objective)
+
+
+@both
+@pytest.mark.parametrize("wrap", [lambda *ends: ends, Bounds])
+def test_arrays_bound_a_rank_with_one_dof(wrap):
+    u = Function(FunctionSpace(UnitIntervalMesh(2), "CG", 1))
+    upper = 1 + u.function_space().mesh().coordinates.dat.data_ro
+    rf = ReducedFunctional(assemble((u - 9) ** 2 * dx), Control(u))
+    assert np.array_equal(solved(rf, bounds=wrap(0 * upper, upper)).x, upper)
+
+
+@pytest.mark.parametrize(
+    "element, remedy",
+    [(("DG", 1), "upper)"), (("CG", 2), "between_nodes=True)"), (("RT", 1), "upper)")],
+)
+def test_bounds_that_hold_only_for_dofs_say_so_and_the_remedy_works(element, remedy):
+    mesh = UnitSquareMesh(2, 2)
+    u, x = Function(FunctionSpace(mesh, *element)), SpatialCoordinate(mesh)
+    step = conditional(x[0] + x[1] < 0.7, 5.0, -5.0)
+    error = u - (as_vector([step, step]) if u.ufl_shape else step)
+    rf = ReducedFunctional(assemble(inner(error, error) * dx), Control(u))
+    (note,) = solved(rf, bounds=(-1, 1)).notes
+    assert "only for the dofs" in note and note.endswith(f"{remedy}.")
+    cap = StateConstraint(u, -1, 1, between_nodes="between" in remedy)
+    fine = FunctionSpace(mesh, "DG", 6, variant="equispaced").ufl_element()
+    fine = (VectorFunctionSpace if u.ufl_shape else FunctionSpace)(mesh, fine)
+    assert 0.99 < largest(untaped(fine, solved(rf, constraints=cap).control)) < 1
 
 
 def test_complex_mode_is_refused(monkeypatch):

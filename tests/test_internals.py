@@ -18,13 +18,6 @@ def problem():
     return Membrane(n=2)
 
 
-def own_solver(problem, u, **keywords):
-    y = Function(problem.V)
-    F = problem.residual(TrialFunction(problem.V), u)
-    LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), y, **keywords)).solve()
-    return y
-
-
 def test_an_assembler_follows_its_coefficients(problem):
     f = Function(problem.V)
     with stop_annotating():
@@ -37,59 +30,59 @@ def test_an_assembler_follows_its_coefficients(problem):
 
 
 @pytest.mark.parametrize("measure", [1, dx])
-def test_signatures_ignore_functions_but_not_constants(problem, measure):
+def test_signatures_ignore_which_functions_and_constants(problem, measure):
     f, g, one, two = Function(problem.V), Function(problem.V), Constant(1), Constant(2)
-    first, *others = (internals.signature(e * measure) for e in (one * f, one * g, two * f, f**2))
-    assert [first == other for other in others] == [True, False, False]
+    first, *others = (internals.signature(e * measure) for e in (one * f, two * g, f**2))
+    assert [first == other for other in others] == [True, False]
 
 
-def test_a_schedule_is_found_replayed_and_made_to_keep_values(tape, problem):
+def test_a_schedule_is_found_and_replayed(tape, problem):
     assert internals.schedule(tape) is None
     tape.enable_checkpointing(Revolve(3, 1))
     assert isinstance(internals.schedule(tape), Revolve)
-    u, y = Function(problem.V), Function(problem.V)
-    control = Control(u)
+    u, y = Function(problem.V), untaped(problem.V, Constant(1))
+    control, first = Control(u), y.block_variable
     for _ in tape.timestepper(iter(range(3))):
-        y.assign(y + u)
-        unused = problem.state(y)
+        y.assign(2 * y + u)
     rf = ReducedFunctional(assemble(y * dx), control)
-    rf.derivative()
-    assert unused.block_variable not in tape.timesteps[2].adjoint_dependencies
-    internals.keep_for_adjoint(tape, {unused.block_variable})
-    assert unused.block_variable in tape.timesteps[2].adjoint_dependencies
+    assert first.checkpoint is None and np.all(flat(internals.stored(tape, first)) == 1)
     control.update(untaped(problem.V, Constant(2)))
-    with stop_annotating(), internals.replaying(tape), rf.marked_controls():
+    with stop_annotating(), rf.marked_controls():
         internals.replay_with_schedule(tape, rf.functional)
-    assert rf.functional.block_variable.saved_output == pytest.approx(6)
+    assert rf.functional.block_variable.saved_output == pytest.approx(22)
+    assert not internals.has_replayed(tape)
+    rf.derivative()
+    assert internals.has_replayed(tape)
 
 
-@pytest.mark.parametrize("constant", [False, True])
-def test_a_cached_solver_notices_a_replay(tape, problem, constant):
-    y = own_solver(problem, Function(problem.U), constant_jacobian=constant)
-    (block,), count = get_solve_blocks(), tape.recompute_count
-    assert internals.has_own_solver(block) and internals.keeps_jacobian(block) == constant
-    with stop_annotating(), internals.replaying(tape):
-        assert block._ad_solvers["recompute_count"] == count == tape.recompute_count - 1
-        block.recompute()
-    assert norm(y.block_variable.saved_output) == 0
-
-
-@pytest.mark.parametrize("cached", [False, True])
-def test_a_solve_starts_from_the_given_guess(problem, cached):
-    y, u = Function(problem.V), Function(problem.U)
-    F, lazy = problem.residual(y, u), {"snes_atol": 1e9}
-    if cached:
-        NonlinearVariationalSolver(
-            NonlinearVariationalProblem(F, y), solver_parameters=lazy
-        ).solve()
-    else:
-        solve(F == 0, y, solver_parameters=lazy)
+def test_a_solver_object_shows_how_it_solves(problem):
+    y, c, v = Function(problem.V), untaped(problem.V, Constant(1)), TestFunction(problem.V)
+    keywords = {"constant_jacobian": True, "form_compiler_parameters": {"quadrature_degree": 7}}
+    a = c * TrialFunction(problem.V) * v * dx
+    LinearVariationalSolver(LinearVariationalProblem(a, v * dx, y, **keywords)).solve()
     (block,) = get_solve_blocks()
-    before = set(vars(block))
-    with stop_annotating(), internals.starting_from(block, lambda guess: guess.assign(7)):
+    assert internals.has_own_solver(block) and internals.is_linear_problem(block)
+    assert internals.snes_type(block) == "ksponly" and internals.keeps_jacobian(block)
+    assert internals.compiler_parameters(block)["quadrature_degree"] == 7
+    assert internals.written_by_adjoint(block) == [c] and not internals.has_run_adjoint(block)
+    rf = ReducedFunctional(assemble(y * dx), Control(c))
+    rf(untaped(problem.V, Constant(2)))
+    rf.controls[0].update(untaped(problem.V, Constant(4)))
+    internals.renew_jacobian(block)
+    with stop_annotating():
         block.recompute()
-    assert np.all(flat(y.block_variable.saved_output) == 7)
-    assert set(vars(block)) == before
+    assert np.allclose(flat(y.block_variable.saved_output), 0.25)
+    rf.derivative()
+    assert internals.has_run_adjoint(block) and np.all(flat(c) == 4)
+
+
+def test_a_condition_shows_its_values_and_where_it_was_applied(problem):
+    f, bc = Function(problem.V), DirichletBC(problem.V, 1.0, 1)
+    bc.apply(f)
+    bc.set_value(2.0)
+    assert (internals.bc_first_value(bc), internals.bc_value(bc)) == (1, 2)
+    bc.homogenize()
+    assert internals.bc_value(bc) == 0 and internals.applied_conditions(f) == [bc]
 
 
 def test_linearised_solves_use_the_users_parameters(problem, tmp_path):

@@ -97,6 +97,43 @@ def test_a_file_of_format_one_still_opens(tmp_path):
     assert resumed.objective == pytest.approx(elliptic("id2", 4).solve().objective, rel=1e-6)
 
 
+@both
+def test_controls_on_two_meshes_of_one_name_resume(shared_path):
+    def two():
+        meshes = UnitSquareMesh(2, 2), UnitIntervalMesh(5)
+        fields = [Function(FunctionSpace(mesh, "CG", 1)) for mesh in meshes]
+        J = sum(
+            assemble((exp(f) - 2 - SpatialCoordinate(f.function_space().mesh())[0]) ** 2 * dx)
+            for f in fields
+        )
+        result = solved(ReducedFunctional(J, [*map(Control, fields)]), checkpoint=shared_path / "a")
+        assert meshes[0].name == meshes[1].name
+        return result
+
+    first, second = two(), two()
+    assert "Resuming" in second.notes[0] and np.allclose(second.x, first.x, rtol=0, atol=1e-8)
+
+
+def test_a_control_at_points_is_refused_before_the_first_step(tmp_path):
+    u = Function(FunctionSpace(VertexOnlyMesh(UnitSquareMesh(2, 2), [[0.3, 0.3]]), "DG", 0))
+    with pytest.raises(CheckpointError, match="VertexOnlyMesh"):
+        solved(
+            ReducedFunctional(assemble((u - 1) ** 2 * dx), Control(u)), checkpoint=tmp_path / "a"
+        )
+    assert not list(tmp_path.iterdir())
+
+
+def test_zeros_anywhere_in_a_file_are_noticed(tmp_path):
+    path, case = tmp_path / "run.h5", elliptic("id1", 4)
+    case.solve({"maxiter": 2}, checkpoint=path)
+    whole = path.read_bytes()
+    for start in range(0, len(whole) - 4096, 4096):
+        if any(whole[start : start + 4096]):
+            path.write_bytes(whole[:start] + bytes(4096) + whole[start + 4096 :])
+            with pytest.raises(CheckpointError):
+                case.solve(checkpoint=path)
+
+
 def newer(path):
     with h5py.File(path, "r+") as file:
         file["firedrake_ipprox"].attrs["format_version"] = 99
@@ -151,3 +188,15 @@ def test_ctrl_c_on_one_rank_leaves_the_last_iterate(method):
     assert (result.status, result.inner_iterations) == ("interrupted", 3)
     assert np.array_equal(result.x, rf.controls[0].tape_value().dat.data_ro)
     assert largest(Control(y).tape_value()) < 0.17
+
+
+@both
+def test_ctrl_c_in_the_last_callback_is_not_lost():
+    def press(iterate):
+        if iterate.success and COMM_WORLD.rank == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(Interrupted):
+        elliptic("id1", 6).solve(callback=press)
+    signal.signal(signal.SIGINT, handler)

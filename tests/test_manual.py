@@ -1,7 +1,6 @@
 """The manual says what the package does: its snippets run, and its lists are whole."""
 
 import ast
-import dataclasses
 import os
 import re
 import subprocess
@@ -45,7 +44,7 @@ def test_sphinx_builds_without_warnings(tmp_path):
 def test_every_name_and_option_is_documented():
     api, methods = (DOCS / "api.md").read_text(), (DOCS / "methods.md").read_text()
     assert set(re.findall(r"\.\. auto\w+:: (\w+)", api)) == set(firedrake_ipprox.__all__)
-    assert all(f"`{field.name}`" in methods for field in dataclasses.fields(Options))
+    assert all(f"`{name}`" in methods for name in Options.names())
 
 
 def nodes(folder):

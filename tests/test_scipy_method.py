@@ -215,6 +215,27 @@ def test_failures_are_reported_as_scipy_does(method):
     assert (short.status, short.nit) == (1, 2)
 
 
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_differences_stay_within_the_bounds(method, start):
+    def f(x):
+        assert 0 <= x[0] <= 1 and x[1] == 2
+        return np.interp(x[0], [0, 1], [0, -3]) + 2 * x[0] + x[0] ** 2
+
+    result = run(f, [start, 2], {"method": method}, bounds=[(0, 1), (2, 2)])
+    assert result.success and result.x == pytest.approx([0.5, 2], abs=1e-5)
+
+
+@pytest.mark.parametrize("start", [[0, 0], [3, 3]])
+def test_keep_feasible_keeps_the_function_inside(method, start):
+    def f(x):
+        assert x @ x <= 1
+        return np.sum((x - [2, 1]) ** 2)
+
+    disc = NonlinearConstraint(lambda x: x @ x, -inf, 1, keep_feasible=True)
+    result = run(f, start, {"method": method}, constraints=disc)
+    assert result.success and result.x == pytest.approx(np.array([2, 1]) / sqrt(5), abs=1e-3)
+
+
 def test_equalities_are_refused():
     for constraint in ({"type": "eq", "fun": np.sum}, LinearConstraint([[1, 1]], 1, 1)):
         with pytest.raises(ValueError, match="two-sided bound"):

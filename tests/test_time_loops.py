@@ -104,7 +104,25 @@ def test_replays_give_the_same_answer(tape, schedule, method):
     rf.derivative()
     result = solved(rf, method, constraints=constraints, options={"model": "tape"}, tol=1e-5)
     assert result.objective == pytest.approx(optimum(1), abs=1e-5)
-    assert result.method == ("lbfgs" if schedule == "revolve" else "newton")
+    assert (result.method, result.model) == ("newton", "tape")
+
+
+@both
+@pytest.mark.parametrize("megabytes", [0.02, 1e-4], ids=["few operators", "segments"])
+def test_a_memory_budget_changes_no_result(megabytes):
+    def run(options):
+        problem, caps = Membrane(n=1), []
+        u, y = Function(problem.U), Function(problem.V)
+        for _ in range(12):
+            old = y.copy(deepcopy=True)
+            solve(problem.residual(y, u) + (y**3 + y - old) * TestFunction(problem.V) * dx == 0, y)
+            caps.append(StateConstraint(y, upper=0.5))
+        rf = ReducedFunctional(problem.cost(y, u), Control(u))
+        result = solved(rf, options=options | {"kkt": "never"}, constraints=caps[::5])
+        assert Control(rf.functional).tape_value() == pytest.approx(result.objective)
+        return result.objective, result.inner_iterations
+
+    assert run({"memory": megabytes}) == pytest.approx(run({}), rel=1e-6)
 
 
 def test_solve_calls_in_a_loop(tape):

@@ -174,6 +174,12 @@ class Run:
 
     def _stalled(self, solver: InnerSolver, best: Iterate, symptom: str) -> None:
         oracle = self.oracle
+        if solver.accuracy.gtol and self.tol is None:
+            self.note(
+                "The run ended short of gtol, as SciPy's do when the objective stops falling."
+            )
+            solver.accuracy.gtol = None
+            self.tolerance = solver.accuracy.at(best.point)
         candidates = [best, solver.current]
         with suppress(Stalled):
             candidates.append(solver.certify())

@@ -33,11 +33,6 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
     ``derivative`` must be the oracle's latest gradient; that may no longer hold after.
     """
     oracle.length = rough_length(oracle, point, derivative)
-    if oracle.problem.trusted:
-        return ""
-    oracle.has_hessian = oracle.has_tangent = False
-    if method == "proxgrad":
-        return ""
     geometry, ranks = oracle.geometry, oracle.barrier.ranks
     probe = geometry.primal(derivative) if geometry.ranks.any(derivative) else np.ones_like(point.x)
     idle = np.zeros(oracle.barrier.size)
@@ -46,10 +41,19 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
         reason = ""
         try:
             attempt()
-        except Exception as error:  # a block without the derivative may raise anything
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # UFL's refusals are not even Exceptions
             reason = f"{type(error).__name__}: {error}"
         return (reason or "it failed on another rank") if ranks.any(bool(reason)) else ""
 
+    if oracle.problem.trusted:  # what is left to fail is the compiling of a second derivative
+        reason = failure(lambda: oracle.problem.hessian(probe, idle))
+        oracle.has_hessian = not reason
+        return reason if method in ("auto", "newton") else ""
+    oracle.has_hessian = oracle.has_tangent = False
+    if method == "proxgrad":
+        return ""
     oracle.has_tangent = not failure(lambda: oracle.problem.tangent(probe))
     if method == "lbfgs":
         return ""
@@ -132,6 +136,7 @@ def start_solver(
     scales = Scales.measure(oracle, point, derivative)
     oracle.length = scales.length
     accuracy = Accuracy(oracle, point, scales, method, tol)
+    accuracy.gtol = options.gtol
     slack = _comfortable(oracle, point, derivative, scales)
     # A first-order step under a strong barrier can leap into another basin.
     gap, known = scales.gap * (0.01 if method == "proxgrad" else 1.0), None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
@@ -27,18 +27,19 @@ _RULES: dict[str, _Rule] = {
     "nonmonotone_memory": _COUNT,
     "alpha_min": _POSITIVE,
     "alpha_max": _POSITIVE,
+    "gtol": (lambda v: 0 <= v < math.inf, "a number, 0 or more"),
+    "memory": _POSITIVE,
     "lbfgs_memory": _POSITIVE_COUNT,
     "checkpoint_every": _POSITIVE_COUNT,
 }
 _CHOICES = {"model": ("auto", "assembled", "tape"), "kkt": ("auto", "always", "never")}
-_SCIPY_NAMES = {
-    "gtol": "tol=",
-    "ftol": "tol=",
-    "xtol": "tol=",
-    "maxfun": "'maxiter'",
-    "maxcor": "'lbfgs_memory'",
-    "iprint": "'disp'",
-}
+#: Options of SciPy's methods that have ours as their counterparts, and those that have none.
+_SCIPY_NAMES = {"maxcor": "lbfgs_memory"}
+_SCIPY_ONLY = (
+    *("ftol", "xtol", "xrtol", "xatol", "fatol", "barrier_tol", "maxfun", "maxfev", "maxls"),
+    *("iprint", "verbose", "eps", "finite_diff_rel_step", "norm", "c1", "c2", "return_all"),
+    *("initial_trust_radius", "max_trust_radius", "eta", "workers", "stepmx", "maxCGit"),
+)
 
 
 @dataclass(frozen=True)
@@ -58,30 +59,40 @@ class Options:
     alpha_max: float | None = None
     lbfgs_memory: int = 20
     model: str = "auto"
+    memory: float | None = None
     kkt: str = "auto"
     options_prefix: str = "ipprox_"
     checkpoint_every: int | None = None
+    gtol: float | None = None
+    #: What there is to say about the options that were given.
+    notes: tuple[str, ...] = field(default=(), metadata={"given": False})
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The keys that a user may give."""
+        return [each.name for each in fields(cls) if each.metadata.get("given", True)]
 
     @classmethod
     def parse(cls, given: Mapping[str, Any] | None) -> Options:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"options must be a dictionary, but got {given!r}.")
-        known = [field.name for field in fields(cls)]
-        for key in given or {}:
+        known, idle = cls.names(), [key for key in given or {} if key in _SCIPY_ONLY]
+        given = {_SCIPY_NAMES.get(k, k): v for k, v in (given or {}).items() if k not in idle}
+        for key in given:
             if key not in known:
                 raise ValueError(
                     f"Unknown option {key!r}.{_suggestion(key, known)} "
                     f"The options are {', '.join(known)}."
                 )
-        options = cls(**{k: _checked(k, v) for k, v in (given or {}).items() if v is not None})
+        notes = [f"SciPy's option {key!r} has no meaning here, and is ignored." for key in idle]
+        checked = {key: _checked(key, value) for key, value in given.items() if value is not None}
+        options = cls(**checked, notes=tuple(notes))
         if (options.alpha_min or 0.0) > (options.alpha_max or math.inf):
             raise ValueError("Option 'alpha_min' must not exceed 'alpha_max'.")
         return options
 
 
 def _suggestion(key: str, known: Any) -> str:
-    if key in _SCIPY_NAMES:
-        return f" It belongs to SciPy's methods; use {_SCIPY_NAMES[key]} here."
     nearest = difflib.get_close_matches(str(key), known, n=1, cutoff=0.5)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -112,8 +112,8 @@ class Oracle:
         if self.has_tangent:
             self._count("tangent")
             return self.problem.tangent(dx)
-        moved, step = self._displace(dx)
-        return (moved.c - self._base[0].c) / step
+        changes = [(moved.c - self._base[0].c) / step for moved, step in self._displaced(dx)]
+        return sum(changes, np.zeros(self.barrier.size))
 
     def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
         """See :meth:`Problem.hessian`."""
@@ -125,21 +125,46 @@ class Oracle:
     def difference_hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
         """``hessian`` from one more gradient. It moves the linearisation a little."""
         at, weight, multiplier, gradient = self._base
-        moved, step = self._displace(dx)
-        self._count("adjoint")
-        change = moved.c - at.c
-        shifted = self.problem.gradient(moved, weight, multiplier + stiffness * change)
-        self._finite("the derivative", shifted)
-        return (shifted - gradient) / step, change / step
+        action, dc = np.zeros_like(gradient), np.zeros_like(at.c)
+        for moved, step in self._displaced(dx):
+            self._count("adjoint")
+            change = moved.c - at.c
+            shifted = self.problem.gradient(moved, weight, multiplier + stiffness * change)
+            self._finite("the derivative", shifted)
+            action, dc = action + (shifted - gradient) / step, dc + change / step
+        return action, dc
 
-    def _displace(self, dx: Array) -> tuple[Values, float]:
-        x = self._base[0].x
+    def _displaced(self, dx: Array) -> Iterator[tuple[Values, float]]:
+        """Values a small step along parts of ``dx``, each on a side where the bounds leave room."""
+        x, box, ranks = self._base[0].x, self.penalty.separable, self.geometry.ranks
         reach = max(self.length, self.geometry.norm(x))
         step = _DIFFERENCE_STEP * reach / (self.geometry.norm(dx) or 1.0)
-        try:
-            return self.values(x + step * dx), step
-        except EvaluationError:
-            return self.values(x - step * dx), -step
+        lower, upper = (box.lower, box.upper) if box else (-np.inf, np.inf)
+        ahead, behind = ((lower <= y) & (y <= upper) for y in (x + step * dx, x - step * dx))
+        for fits, length in ((ahead, step), (behind, -step)):
+            if not ranks.any((ahead | behind) & ~fits):
+                yield self._step_along(fits * dx, length, not ranks.any(ahead != behind))
+                return
+        yield self._step_along(ahead * dx, step, False)
+        yield self._step_along((behind & ~ahead) * dx, -step, False)
+
+    def _step_along(self, dx: Array, step: float, may_turn: bool) -> tuple[Values, float]:
+        """The values at the first of a few steps at which the problem has them."""
+        steps = [step, -step][: 1 + may_turn]
+        for length in steps + [1e-2 * each for each in steps] * self.problem.confined:
+            try:
+                moved = self.values(self._base[0].x + length * dx)
+            except EvaluationError as error:
+                failure = error
+                continue
+            if (
+                not self.problem.confined
+                or self.barrier.holds(moved.c)
+                or not self.barrier.holds(self._base[0].c)
+            ):
+                return moved, length
+            failure = EvaluationError("a difference would leave the feasible set")
+        raise failure
 
     @property
     def _mine(self) -> slice:

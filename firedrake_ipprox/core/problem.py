@@ -33,6 +33,8 @@ class Problem(ABC):
 
     #: Whether ``tangent`` and ``hessian`` need no check before they are relied on.
     trusted: bool = False
+    #: Whether F has no meaning at infeasible points, where it is then reported as zero.
+    confined: bool = False
 
     @abstractmethod
     def evaluate(self, x: Array) -> Values:

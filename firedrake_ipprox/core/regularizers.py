@@ -208,7 +208,8 @@ def _coupled(terms: list[Regularizer]) -> list[Regularizer]:
     return [t for t in terms if not isinstance(t, L1Norm | SquaredL2Norm | Box | _Radial)]
 
 
-def _separable(terms: list[Regularizer], nodes: Nodes) -> proximal.Separable:
+def separable_part(terms: list[Regularizer], nodes: Nodes) -> proximal.Separable:
+    """The bounds, the L1 norms and the squares among ``terms``."""
     size = len(nodes.weights)
     lower, upper = np.full(size, -math.inf), np.full(size, math.inf)
     l1, quadratic = np.zeros(size), np.zeros(size)
@@ -244,7 +245,7 @@ def _uniform(quadratic: Array, term: Regularizer, size: int | None, ranks: Ranks
 def resolve(terms: list[Regularizer], nodes: Nodes) -> proximal.Proximal:
     """Read the weights and bounds of ``terms``, and return the prox of their sum."""
     coupled = _coupled(Sum(terms).terms)
-    separable = _separable(terms, nodes)
+    separable = separable_part(terms, nodes)
     total: proximal.Proximal = separable
     if coupled and isinstance(coupled[0], GroupL2Norm):
         groups = [term.grouped(nodes) for term in coupled if isinstance(term, GroupL2Norm)]

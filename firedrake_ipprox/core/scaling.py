@@ -110,6 +110,8 @@ class Accuracy:
         self, oracle: Oracle, start: Point, scales: Scales, method: str, tol: float | None
     ) -> None:
         self.oracle, self.scales, self.tol = oracle, scales, tol
+        #: A further bound on stationarity, for as long as the run gets nearer to it.
+        self.gtol: float | None = None
         self._first = start.objective
         easy = method == "proxgrad" and not oracle.barrier.mass
         self._relative = _RELATIVE["lbfgs" if easy else method]
@@ -130,7 +132,10 @@ class Accuracy:
         return Tolerance(self._relative[0] * size / self.length(point), self._relative[1] * size)
 
     def at(self, point: Point) -> Tolerance:
-        return Tolerance(self.tol, self.tol) if self.tol else self.relative(point)
+        if self.tol:
+            return Tolerance(self.tol, self.tol)
+        stationarity, complementarity = self.relative(point)
+        return Tolerance(min(stationarity, self.gtol or math.inf), complementarity)
 
     def tighten(self, point: Point) -> None:
         """Measure the objective's size again at ``point``, as a remote start overrates it.

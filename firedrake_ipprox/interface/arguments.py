@@ -8,8 +8,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyadjoint import Control, get_working_tape, stop_annotating
+from scipy.optimize import Bounds
 
+from ..core.geometry import Array, Ranks
 from ..core.regularizers import Box, Regularizer, terms_of
+from ..tape.arrays import Variable
+from ..tape.controls import communicator
+from ..tape.problem import split
 
 Pair = tuple[Any, Any]
 
@@ -37,7 +43,8 @@ def bounds_by_control(bounds: Any, count: int) -> list[Pair]:
         rows = [(None, None) if entry is None else entry for entry in entries]
         sides = None
         if len(entries) == 2 and not any(isinstance(b, Box) for b in bounds):
-            if not any(map(_is_list, entries)):
+            dofs = count == 1 and any(isinstance(entry, np.ndarray) for entry in entries)
+            if dofs or not any(map(_is_list, entries)):
                 return [(entries[0], entries[1])] * count
             columns = [entry if _is_list(entry) else [entry] * count for entry in entries]
             if all(len(column) == count for column in columns):
@@ -58,7 +65,7 @@ def bounds_by_control(bounds: Any, count: int) -> list[Pair]:
                 warnings.warn(
                     "bounds for two controls are read as [lowers, uppers], as pyadjoint.minimize "
                     "reads them. For one pair per control, write bounds=[Box(lower, upper), ...].",
-                    stacklevel=4,
+                    stacklevel=6,
                 )
         if sides or pairs:
             return sides or pairs or []
@@ -66,6 +73,33 @@ def bounds_by_control(bounds: Any, count: int) -> list[Pair]:
         f"bounds must be (lower, upper), [[lowers], [uppers]] or [(lower, upper), ...] with one "
         f"entry for each of the {count} control(s), but got {bounds!r}."
     )
+
+
+def from_scipy(bounds: Bounds, controls: Sequence[Control]) -> list[Pair]:
+    """The pairs of a ``Bounds`` with one entry, one for each control, or one for each own dof."""
+    ranks = Ranks(communicator(controls, get_working_tape()))
+    variables = [Variable.like(ranks, control.control) for control in controls]
+
+    def by_control(end: Array) -> list[Any]:
+        if not ranks.any(end.size != sum(variable.size for variable in variables)):
+            return [
+                v.primal(piece) for v, piece in zip(variables, split(variables, end), strict=True)
+            ]
+        if ranks.any(end.size not in (1, len(controls))):
+            raise ValueError(
+                f"The Bounds have {end.size} entries. Give one, one for each of the "
+                f"{len(controls)} control(s), or one for each dof on this rank."
+            )
+        return np.resize(end, len(controls)).tolist()
+
+    ends = (by_control(np.ravel(end).astype(float)) for end in (bounds.lb, bounds.ub))
+    with stop_annotating():
+        return list(zip(*ends, strict=True))
+
+
+def pyadjoint_bounds(bounds: Bounds, controls: Sequence[Control]) -> list[Any]:
+    """A ``Bounds`` in the layout of ``pyadjoint.minimize``."""
+    return [list(side) for side in zip(*from_scipy(bounds, controls), strict=True)]
 
 
 def terms_by_control(regularizer: Any, pairs: Sequence[Pair]) -> list[list[Regularizer]]:

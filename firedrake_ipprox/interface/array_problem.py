@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class ArrayConstraint:
     upper: Any
     jac: Any = None
     hess: Any = None
+    keep_feasible: Any = False
 
     @classmethod
     def convert(cls, constraint: Any, name: str) -> ArrayConstraint:
@@ -37,10 +39,16 @@ class ArrayConstraint:
                 constraint.ub,
                 lambda x: matrix,
                 lambda x, v: zero,
+                constraint.keep_feasible,
             )
         if isinstance(constraint, NonlinearConstraint):
             return cls(
-                constraint.fun, constraint.lb, constraint.ub, constraint.jac, constraint.hess
+                constraint.fun,
+                constraint.lb,
+                constraint.ub,
+                constraint.jac,
+                constraint.hess,
+                constraint.keep_feasible,
             )
         kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
         if kind == "eq":
@@ -58,6 +66,12 @@ class ArrayConstraint:
     def values(self, x: Array) -> Array:
         return np.asarray(self.fun(x.copy()), dtype=float).ravel()
 
+    def is_kept(self, x: Array) -> bool:
+        """Whether the values that are marked ``keep_feasible`` are within their bounds."""
+        values = self.values(x)
+        inside = (self.lower <= values) & (values <= self.upper)
+        return bool(np.all(inside | ~np.asarray(self.keep_feasible, bool)))
+
     def limits(self, x: Array, name: str) -> tuple[Array, Array, Array]:
         """The bounds and the weight of each value."""
         ones = np.ones(len(self.values(x)))
@@ -66,24 +80,40 @@ class ArrayConstraint:
         return lower, upper, ones
 
 
-def _differences(function: Callable[[Array], Any], x: Array) -> Array:
-    """The Jacobian by central differences, or by one-sided ones where a side has no value."""
+def _differences(
+    function: Callable[[Array], Any], x: Array, allowed: Callable[[Array], bool]
+) -> Array:
+    """The Jacobian by second-order differences, from ``allowed`` points that give a value."""
+    at_x = cache(lambda: np.ravel(function(x.copy())))
+
+    def column(unit: Array, step: float) -> Array:
+        @cache
+        def value(steps: int) -> Array:
+            point = x + steps * step * unit
+            return np.ravel(function(point)) if allowed(point) else at_x() * np.nan
+
+        with np.errstate(all="ignore"):
+            if np.all(np.isfinite(central := (value(1) - value(-1)) / (2 * step))):
+                return central
+            side = 1 if np.all(np.isfinite(value(1))) else -1
+            return side * (4 * value(side) - value(2 * side) - 3 * at_x()) / (2 * step)
+
     columns = []
     for k, step in enumerate(EPSILON ** (1 / 3) * np.maximum(np.abs(x), 1.0)):
-        shift = np.zeros_like(x)
-        shift[k] = step
-        with np.errstate(all="ignore"):
-            right, left = np.ravel(function(x + shift)), np.ravel(function(x - shift))
-        if np.all(np.isfinite(right - left)):
-            columns.append((right - left) / (2 * step))
-        else:
-            shift *= 1e-3 if np.all(np.isfinite(right)) else -1e-3
-            columns.append((np.ravel(function(x + shift)) - np.ravel(function(x))) / shift[k])
+        unit = np.eye(1, len(x), k)[0]
+        # Shorter steps fit between close bounds. A fixed entry needs no derivative.
+        attempts = (column(unit, shrink * step) for shrink in (1.0, 1e-2, 1e-4, 1e-6))
+        found = next((each for each in attempts if np.all(np.isfinite(each))), None)
+        columns.append(0 * at_x() if found is None else found)
     return np.transpose(columns)
 
 
 class ArrayProblem(Problem):
-    """``fun`` with ``constraints``. ``hessp(x, p)`` is optional, and so is ``jac``."""
+    """``fun`` with ``constraints``. ``hessp(x, p)`` is optional, and so is ``jac``.
+
+    Nothing is called outside ``bounds``, and ``fun`` not where a constraint with
+    ``keep_feasible`` is broken.
+    """
 
     def __init__(
         self,
@@ -92,15 +122,26 @@ class ArrayProblem(Problem):
         hessian: Callable[[Array], Callable[[Array], Any]] | None,
         constraints: list[ArrayConstraint],
         sizes: list[int],
+        bounds: tuple[Any, Any],
     ) -> None:
+        self._bounds = bounds
+        self._kept = [constraint for constraint in constraints if np.any(constraint.keep_feasible)]
+        self.confined = bool(self._kept)
         self._fun, self._jac, self._hessian = fun, jac, hessian
         self._constraints, self._splits = constraints, np.cumsum(sizes)[:-1]
         self._curvatures: list[Callable[[Array], Any]] | None = None
 
+    def _in_bounds(self, x: Array) -> bool:
+        return bool(np.all((self._bounds[0] <= x) & (x <= self._bounds[1])))
+
+    def _in_domain(self, x: Array) -> bool:
+        return self._in_bounds(x) and all(constraint.is_kept(x) for constraint in self._kept)
+
     def evaluate(self, x: Array) -> Values:
         try:
             with np.errstate(all="ignore"):
-                f = float(np.asarray(self._fun(x.copy())).item())
+                inside = all(constraint.is_kept(x) for constraint in self._kept)
+                f = float(np.asarray(self._fun(x.copy())).item()) if inside else 0.0
                 return Values(
                     x, f, np.concatenate([np.empty(0), *(c.values(x) for c in self._constraints)])
                 )
@@ -109,7 +150,7 @@ class ArrayProblem(Problem):
 
     def _jacobian(self, constraint: ArrayConstraint, x: Array) -> Any:
         if not callable(constraint.jac):
-            return _differences(constraint.values, x)
+            return _differences(constraint.values, x, self._in_bounds)
         matrix = constraint.jac(x.copy())
         if scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
             return matrix
@@ -121,7 +162,14 @@ class ArrayProblem(Problem):
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
         self._x, self._weight, self._multiplier, self._curvatures = at.x, weight, multiplier, None
         self._jacobians = [self._jacobian(constraint, at.x) for constraint in self._constraints]
-        gradient = np.ravel(self._jac(at.x.copy()) if self._jac else _differences(self._fun, at.x))
+        gradient = np.zeros_like(at.x)
+        self._inside = all(constraint.is_kept(at.x) for constraint in self._kept)
+        if self._inside:
+            gradient = np.ravel(
+                self._jac(at.x.copy())
+                if self._jac
+                else _differences(self._fun, at.x, self._in_domain)
+            )
         if gradient.shape != at.x.shape:
             raise ValueError(f"jac must return {len(at.x)} entries, but returned {gradient.size}.")
         return weight * gradient + self.pullback(multiplier)
@@ -141,8 +189,14 @@ class ArrayProblem(Problem):
 
         def differenced(dx: Array) -> Any:
             step = 1e-5 * (np.linalg.norm(x) or 1.0) / (np.linalg.norm(dx) or 1.0)
-            moved = self._jacobian(constraint, x + step * dx)
-            return (moved.T @ piece - self._jacobians[k].T @ piece) / step
+            # Entries without room ahead are moved the other way.
+            lower, upper = self._bounds
+            ahead = (lower <= x + step * dx) & (x + step * dx <= upper)
+            parts = [(ahead * dx, step), (~ahead * dx, -step)][: 1 if np.all(ahead) else 2]
+            moved = [
+                (self._jacobian(constraint, np.clip(x + h * d, lower, upper)), h) for d, h in parts
+            ]
+            return sum((there.T @ piece - self._jacobians[k].T @ piece) / h for there, h in moved)
 
         return differenced
 
@@ -150,7 +204,7 @@ class ArrayProblem(Problem):
         if self._hessian is None:
             raise NotImplementedError("neither hess nor hessp was given")
         if self._curvatures is None:
-            own = self._hessian(self._x.copy())
+            own = self._hessian(self._x.copy()) if self._inside else np.zeros_like
             self._curvatures = [lambda dx: self._weight * np.ravel(own(dx))]
             self._curvatures += map(
                 self._constraint_curvature,

@@ -14,8 +14,10 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..core.feasibility import pin_immovable
 from ..core.geometry import Array
 from ..core.kernels import Kernel, as_kernel
+from ..core.options import Options
 from ..core.oracle import Oracle, Point
 from ..tape.model import Model, unwrap
+from ..tape.script.errors import warn
 
 
 class BarrierReducedFunctional(AbstractReducedFunctional):
@@ -35,9 +37,12 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         # pyadjoint's ReducedFunctionalNumPy reads this name.
         self._controls = Enlist(unwrap(rf).controls)
         self._controls.listed = getattr(unwrap(rf).controls, "listed", len(self._controls) > 1)
-        self._model = model = Model(rf, constraints)
-        penalty = model.penalty([[] for _ in self._controls], "ipprox_", nodal=True)
-        self._problem = model.on_tape(warm=False)
+        self._model = model = Model(rf, constraints, Options())
+        penalty = model.penalty([[] for _ in self._controls], nodal=True)
+        self._problem = model.problem()
+        # A value must not depend on the calls before it.
+        model.manner.scripted = model.manner.cold = True
+        self._warn()
         self._oracle = Oracle(
             self._problem, penalty.geometry, penalty, model.barrier(self._problem, self._kernel)
         )
@@ -60,6 +65,10 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
             raise ValueError(f"nu must be a finite number, 0 or more, but got {value!r}.")
         self._nu = float(value)
 
+    def _warn(self) -> None:
+        for text in self._model.messages()[1]:
+            warn(text)
+
     def _flatten(self, values: Any) -> Array:
         if len(Enlist(values)) != len(self._controls):
             raise ValueError(f"Expected a value for each of the {len(self._controls)} control(s).")
@@ -69,10 +78,12 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     def __call__(self, values: Any) -> AdjFloat:
         oracle, x = self._oracle, self._flatten(values)
         self._point = None
-        self._model.refresh(self._problem.begin(x))
+        self._model.refresh()
+        self._warn()
         oracle.barrier = self._model.barrier(self._problem, self._kernel)
         evaluated = self._problem.evaluate(x)
         self._point = self._without_immovable(oracle.point(evaluated))
+        self._model.settle(self._point.values.memento)
         if not self._point.feasible:
             return AdjFloat(math.inf)
         return AdjFloat(evaluated.f + self.nu * oracle.barrier.value(self._point.slack))

@@ -2,13 +2,16 @@
 
 Format 1 is a Firedrake ``CheckpointFile``. Part ``j`` of control ``i`` is the
 Function ``control_i_j``. The group ``/firedrake_ipprox`` has the attribute
-``format_version``, and the datasets ``description`` (JSON) and ``history``.
+``format_version``, and the datasets ``description`` (JSON) and ``history``. A
+``checksum`` dataset, if there is one, is the SHA-256 of the file with zeros in its place.
 """
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
+import mmap
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +26,7 @@ from ..core.geometry import Array
 from ..core.oracle import Oracle, Point
 from ..tape.agreement import together
 from ..tape.arrays import Variable, owned, write
+from ..tape.internals import distinctly_named
 from ..tape.model import Model
 from ..tape.problem import split
 from ..tape.transfer import transfer
@@ -44,6 +48,15 @@ class Saved:
     @property
     def last(self) -> Record:
         return self.history[-1]
+
+
+def _checksum(path: Path, offset: int) -> bytes:
+    """The SHA-256 of a file, with zeros for the bytes at ``offset`` that are to hold it."""
+    digest = hashlib.sha256()
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as data:
+        data[offset : offset + digest.digest_size] = bytes(digest.digest_size)
+        digest.update(data)
+    return digest.digest()
 
 
 class Checkpoint:
@@ -69,6 +82,13 @@ class Checkpoint:
             )
             self._parts.update(
                 {f"control_{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)}
+            )
+        meshes = [part.space.mesh() for part in self._parts.values() if not part.scalar]
+        self._meshes = list(dict.fromkeys(meshes))
+        if any(mesh.topological_dimension == 0 for mesh in meshes):
+            raise CheckpointError(
+                f"Cannot write the checkpoint {self.path}: Firedrake cannot store a control on a "
+                "VertexOnlyMesh. Leave checkpoint= out, and save the control in a callback."
             )
 
     def _layout(self) -> dict[str, Any]:
@@ -118,17 +138,24 @@ class Checkpoint:
             "meshes": {},
         }
         draft = self.path.with_name(self.path.name + ".partial")
-        with fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file:
-            for (name, part), values in zip(
-                parts.items(), split(list(parts.values()), point.x), strict=True
+        try:
+            with (
+                distinctly_named(self._meshes),
+                fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file,
             ):
-                if part.scalar:
-                    description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
-                else:
-                    file.save_function(write(fd.Function(part.space, name=name), values))
-                    description["meshes"][name] = part.space.mesh().name
-        self.ranks.comm.barrier()
-        together(self.ranks, lambda: self._publish(draft, description, run))
+                for (name, part), values in zip(
+                    parts.items(), split(list(parts.values()), point.x), strict=True
+                ):
+                    if part.scalar:
+                        description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
+                    else:
+                        file.save_function(write(fd.Function(part.space, name=name), values))
+                        description["meshes"][name] = part.space.mesh().name
+            self.ranks.comm.barrier()
+            together(self.ranks, lambda: self._publish(draft, description, run))
+        finally:
+            if self.ranks.rank == 0:
+                draft.unlink(missing_ok=True)
 
     def _publish(self, draft: Path, description: dict[str, Any], run: Run) -> None:
         if self.ranks.rank > 0:
@@ -138,7 +165,13 @@ class Checkpoint:
             group.attrs["format_version"] = FORMAT_VERSION
             group["description"] = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
             group["history"] = np.array(run.history, dtype=float)
-        with open(draft, "rb") as written:
+            group["checksum"] = np.zeros(hashlib.sha256().digest_size, dtype=np.uint8)
+            offset = group["checksum"].id.get_offset()
+        checksum = _checksum(draft, offset)
+        with open(draft, "r+b") as written:
+            written.seek(offset)
+            written.write(checksum)
+            written.flush()
             os.fsync(written.fileno())
         os.replace(draft, self.path)
 
@@ -153,8 +186,11 @@ class Checkpoint:
                 group = file[_GROUP]
                 if (version := int(group.attrs["format_version"])) != FORMAT_VERSION:
                     return f"it has format version {version}; this release reads {FORMAT_VERSION}"
+                stored = group.get("checksum")
+                if stored and stored[...].tobytes() != _checksum(self.path, stored.id.get_offset()):
+                    return "it is damaged, as its checksum shows"
                 return json.loads(group["description"][...].tobytes()), group["history"][...]
-        except (OSError, KeyError, ValueError, RuntimeError) as error:
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
             return f"it is truncated, damaged or not a checkpoint ({error})"
 
     def load(self) -> Saved | None:
@@ -168,6 +204,19 @@ class Checkpoint:
         for key, expected in self._layout().items():
             if (found := description["layout"][key]) != expected:
                 raise self._refuse(f"its {key} do not match: it has {found}, not {expected}")
+        try:
+            x = together(self.ranks, lambda: self._control(description))
+        except Exception as error:  # HDF5, PETSc and Firedrake each have their own
+            raise self._refuse(f"its control cannot be read ({error!r})") from error
+        if self.ranks.any(~np.isfinite(x)):
+            raise self._refuse("its mesh does not match")
+        kinds = (int, int, float, float, float, float, float, int)
+        history = [
+            Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows
+        ]
+        return Saved(x, history, description)
+
+    def _control(self, description: dict[str, Any]) -> Array:
         pieces, meshes = [], {}
         with fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file:
             for name, part in self._parts.items():
@@ -177,19 +226,9 @@ class Checkpoint:
                 mesh = description["meshes"][name]
                 if mesh not in meshes:
                     meshes[mesh] = file.load_mesh(mesh)
-                pieces.append(
-                    transfer(
-                        file.load_function(meshes[mesh], name), part, np.full(part.size, np.nan)
-                    )
-                )
-        x = np.concatenate(pieces)
-        if self.ranks.any(~np.isfinite(x)):
-            raise self._refuse("its mesh does not match")
-        kinds = (int, int, float, float, float, float, float, int)
-        history = [
-            Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows
-        ]
-        return Saved(x, history, description)
+                stored = file.load_function(meshes[mesh], name)
+                pieces.append(transfer(stored, part, np.full(part.size, np.nan)))
+        return np.concatenate(pieces)
 
     def resume(self, saved: Saved, run: Run, x: Array) -> None:
         """Check that ``saved`` is of this problem, and continue its counts in ``run``."""

@@ -25,8 +25,11 @@ class Display:
             print(text, flush=True)
 
     def note(self, text: str) -> None:
-        self.notes.append(text)
         self._print(text)
+        self.record(text)
+
+    def record(self, text: str) -> None:
+        self.notes.append(text)
         if self.is_first_rank:
             logger.info(text)
 

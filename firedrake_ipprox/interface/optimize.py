@@ -10,17 +10,22 @@ from numbers import Real
 from typing import Any
 
 import pyadjoint
+from pyadjoint import get_working_tape
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization import optimization_algorithms_dict
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
+from scipy.optimize import Bounds
 
+from ..core.geometry import Ranks
 from ..core.kernels import Kernel, as_kernel
 from ..core.options import Options, check_method, check_tol
-from ..core.regularizers import Regularizer
+from ..core.regularizers import Box, Regularizer
+from ..tape.agreement import together
 from ..tape.constraints import StateConstraint
+from ..tape.controls import communicator
 from ..tape.model import unwrap
-from .arguments import bounds_by_control, terms_by_control
+from .arguments import bounds_by_control, from_scipy, pyadjoint_bounds, terms_by_control
 from .result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .solve import Request, solve
 
@@ -61,7 +66,8 @@ def minimize(
         A factor on the whole objective, which only ``tol`` notices. A negative one
         maximises.
     bounds
-        ``(lower, upper)``, ``[[lowers], [uppers]]`` or ``[(lower, upper), ...]``.
+        ``(lower, upper)``, ``[[lowers], [uppers]]`` ``[(lower, upper), ...]`` or SciPy's
+        ``Bounds``.
     constraints
         A :class:`StateConstraint`, a pyadjoint ``InequalityConstraint``, or a list.
     regularizer
@@ -96,7 +102,11 @@ def minimize(
     InfeasibleError
         If no strictly feasible point is found.
     """
-    if isinstance(method, str) and method in optimization_algorithms_dict:
+    theirs = {name.lower(): name for name in optimization_algorithms_dict}
+    if isinstance(method, str) and method.lower() in theirs:
+        method = theirs[method.lower()]
+        if isinstance(bounds, Bounds):
+            bounds = pyadjoint_bounds(bounds, unwrap(rf).controls)
         ours = {
             "a StateConstraint": any(isinstance(c, StateConstraint) for c in _members(constraints)),
             "regularizer=": regularizer is not None,
@@ -121,9 +131,15 @@ def minimize(
         raise ValueError(f"scale must be a finite number other than zero, but got {scale!r}.")
     tol, settings = check_tol(tol), Options.parse(options)
     # The scaled problem has the iterates of the plain one with these divided by the scale.
-    absolute = {key: getattr(settings, key) for key in ("nu_initial", "epsilon_initial")}
+    absolute = {key: getattr(settings, key) for key in ("nu_initial", "epsilon_initial", "gtol")}
     settings = replace(settings, **{key: v / abs(scale) for key, v in absolute.items() if v})
-    terms = terms_by_control(regularizer, bounds_by_control(bounds, len(unwrap(rf).controls)))
+    controls = unwrap(rf).controls
+    if isinstance(bounds, Bounds):
+        bounds = [Box(*pair) for pair in from_scipy(bounds, controls)]
+    # A rank's own dofs may look like a list with an entry for each control.
+    ranks = Ranks(communicator(controls, getattr(unwrap(rf), "tape", None) or get_working_tape()))
+    pairs = together(ranks, lambda: bounds_by_control(bounds, len(controls)))
+    terms = terms_by_control(regularizer, pairs)
     request = Request(
         functional=rf,
         sign=math.copysign(1.0, scale),

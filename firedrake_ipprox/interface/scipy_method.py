@@ -18,7 +18,7 @@ from ..core.options import Options, check_method, check_tol
 from ..core.oracle import Oracle
 from ..core.penalty import Penalty
 from ..core.proximal import Nodes
-from ..core.regularizers import Regularizer, resolve
+from ..core.regularizers import Regularizer, resolve, separable_part
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .control_flow import wants_to_stop
@@ -70,6 +70,7 @@ def scipy_method(
     geometry = Geometry(ranks, np.ones(len(x0)), "l2")
     (terms,) = terms_by_control(regularizer, [_ends(bounds)])
     penalty = Penalty([resolve(terms, Nodes(geometry.weights))], geometry)
+    box = separable_part(terms, Nodes(geometry.weights))
     limits = [c.limits(penalty.project(x0), f"constraint {k}") for k, c in enumerate(converted)]
     sizes = [len(weights) for _, _, weights in limits]
 
@@ -85,6 +86,7 @@ def scipy_method(
         hessian if callable(hess) or callable(hessp) else None,
         converted,
         sizes,
+        (box.lower, box.upper),
     )
     oracle = Oracle(problem, geometry, penalty, Barrier.between(ranks, as_kernel(barrier), limits))
     display = Display(bool(settings.disp), MPI.COMM_WORLD.rank == 0, 1.0)
@@ -98,6 +100,8 @@ def scipy_method(
             return wants_to_stop(ranks, lambda r: callback(intermediate_result=r), result)
         return wants_to_stop(ranks, callback, run.iterate and run.iterate.point.x.copy())
 
+    for note in settings.notes:
+        display.note(note)
     run = Run(oracle, check_method(method), check_tol(tol), settings, observe, display.note)
     run.solve(x0)
     if run.status == "infeasible" and run.iterate:

@@ -21,9 +21,10 @@ from ..core.oracle import Oracle
 from ..core.problem import EvaluationError
 from ..core.regularizers import Regularizer
 from ..tape.arrays import Variable
-from ..tape.checked import CheckedModel
 from ..tape.model import Model
 from ..tape.problem import split
+from ..tape.rerun import Rerun
+from ..tape.script.errors import warn
 from ..tape.transfer import locate, transfer
 from .checkpoint import Checkpoint
 from .control_flow import RollCall, deferred_interrupt, wants_to_stop
@@ -70,12 +71,16 @@ def solve(request: Request) -> Result:
 class _Job:
     def __init__(self, request: Request) -> None:
         self.request, options = request, request.options
-        self.model = model = Model(request.functional, request.constraints, request.sign)
+        self.model = model = Model(request.functional, request.constraints, options, request.sign)
         self.everyone = model.team.everyone
-        self.penalty = model.penalty(request.terms, options.options_prefix)
+        self.penalty = model.penalty(request.terms)
         self.display = Display(bool(options.disp), self.everyone.rank == 0, request.sign)
-        self.checked = CheckedModel(model, self.penalty.geometry, options, self.display.note)
-        self.barrier = model.barrier(self.checked.tape, request.kernel)
+        self.problem = model.problem()
+        self.barrier = model.barrier(self.problem, request.kernel)
+        notes, warnings = model.messages()
+        for note in (*options.notes, *notes):
+            self.display.note(note)
+        model.team.agreed(lambda: [self._warn(text) for text in warnings])
         self.checkpoint = None
         if request.checkpoint is not None:
             self.checkpoint = Checkpoint(request.checkpoint, model)
@@ -84,7 +89,7 @@ class _Job:
     def close(self) -> None:
         if self.roll_call.complete:
             self.roll_call.close()
-            self.checked.close()
+            self.problem.close()
             PETSc.garbage_cleanup(self.model.controls.ranks.comm)
 
     def execute(self) -> Result:
@@ -99,22 +104,19 @@ class _Job:
                 "The starting control has NaN or infinite entries. Give it finite values."
             )
         x = self.penalty.project(x)
-        for note in model.notes:
-            self.display.note(note)
-        oracle = Oracle(self.checked.tape, self.penalty.geometry, self.penalty, self.barrier)
+        oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier)
         run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
         )
         try:
             with deferred_interrupt(self.everyone) as oracle.poll:
                 try:
-                    self.checked.choose(x)
-                    oracle.problem = self.checked.problem
                     if saved and self.checkpoint:
                         self.checkpoint.resume(saved, run, x)
                 except EvaluationError as error:
                     raise start_error(error) from error
                 self._run(run, x, warm)
+                oracle.poll()
         except BaseException as error:
             if not self.roll_call.take():
                 raise
@@ -128,35 +130,31 @@ class _Job:
         return self._result(run)
 
     def _run(self, run: Run, x: Array, warm: WarmStart | None) -> None:
-        oracle = run.oracle
-        while True:
-            run.solve(x, warm)
-            assert run.iterate is not None
-            iterate, barrier = run.iterate, oracle.barrier
-            if run.status in ("infeasible", "unbounded"):
-                self._recover(run)
-                return
-            multiplier = barrier.multiplier(iterate.density)
-            tolerance = max(run.tolerance.stationarity, iterate.stationarity)
-            if self.checked.confirm(iterate.point.values, multiplier, tolerance, barrier.holds):
-                return
-            if run.status == "stopped":
-                return
-            x, warm = iterate.point.x, WarmStart(self.barrier.restrict(barrier, iterate.density))
-            oracle.problem, oracle.barrier, run.method = (
-                self.checked.problem,
-                self.barrier,
-                self.request.method,
+        run.solve(x, warm)
+        assert run.iterate is not None
+        rerun = Rerun(self.problem, self.model.manner, self.barrier)
+        if run.status == "converged" and not rerun.reaches(run.iterate.point.values, self._warn):
+            self.display.note(
+                "A state equation has several solutions, and the script finds another one. Each "
+                "solve now starts from the script's initial guess."
             )
+            run.oracle.barrier, run.method = self.barrier, self.request.method
+            run.solve(run.iterate.point.x)
+        for note in (
+            rerun.solver_errors(run.iterate.point.values) if run.status == "converged" else ()
+        ):
+            self.display.note(note)
+        self.model.settle(run.iterate.point.values.memento)
+
+    def _warn(self, text: str) -> None:
+        self.display.record(text)
+        warn(text)
 
     def _recover(self, run: Run) -> None:
         """Leave the tape at the last accepted iterate, or else where it was."""
         with suppress(Exception):
-            if run.iterate is not None:
-                self.checked.settle(run.iterate.point.values)
-                return
-        with suppress(Exception):
-            self.checked.return_to(self.model.controls.start)
+            state = run.iterate.point.values.memento if run.iterate else None
+            self.model.settle(state or self.problem.begin(self.model.controls.start))
 
     def _observe(self, run: Run) -> bool:
         self.display.step(run)
@@ -241,7 +239,7 @@ class _Job:
                 _described(v, c)
                 for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)
             ],
-            model=self.checked.name,
+            model=self.model.name,
             notes=list(self.display.notes),
         )
 

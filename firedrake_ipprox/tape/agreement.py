@@ -8,6 +8,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from ..core.geometry import Ranks
 from ..core.problem import EvaluationError
@@ -30,6 +32,8 @@ def together(ranks: Ranks, action: Callable[[], Any]) -> Any:
         result = action()
     except Exception as raised:
         error = raised
+    except (ArityMismatch, ComplexComparisonError) as raised:  # these are no Exceptions
+        error = TypeError(f"UFL refused a form: {raised}")
     if not ranks.any(error is not None):
         return result
     mistake = error is not None and not _is_failure(error)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..core.geometry import Array, Operator, Ranks
+from ..core.options import Options
 from .graph import MatrixNode
 from .kkt import KKTSystem
 from .linear_solvers import has_package
+from .memory import opened
 from .operators import Sparse
 from .problem import GraphProblem, split
 from .solves import SolveNode
@@ -20,17 +22,21 @@ _KKT_BYTES = 4e9
 class AssembledProblem(GraphProblem):
     """A graph whose solves keep their operators."""
 
-    def configure(self, prefix: str, insist_on_kkt: bool) -> None:
-        matrices = [node for node in self.nodes if isinstance(node, MatrixNode)]
-        self._matrices, whole = matrices, len(matrices) == len(self.nodes)
-        self.trusted = whole and self.team.additive
-        self.solves = [node for node in matrices if isinstance(node, SolveNode)]
-        self._kkt = KKTSystem(matrices, self.controls, self.quantities, prefix)
+    def configure(self, options: Options) -> None:
+        self._matrices = [n for n in self.nodes if isinstance(n, MatrixNode) and n.keeps]
+        self.solves = [node for node in self._matrices if isinstance(node, SolveNode)]
+        read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
+        self.trusted = not self.team.everyone.any(not read) and self.team.additive
+        self._kkt = KKTSystem(
+            self._matrices, self.controls, self.quantities, options.options_prefix
+        )
         self._cost = None
+        whole = len(self._matrices) == len(self.nodes) and options.model != "tape"
         direct = all(node.equation.setting.setup.direct for node in self.solves)
         if whole and direct and self.team.alone and has_package("mumps"):
             cost, memory = self._estimate()
-            self._cost = cost if insist_on_kkt or memory < _KKT_BYTES * self.ranks.size else None
+            affordable = options.kkt == "always" or memory < _KKT_BYTES * self.ranks.size
+            self._cost = cost if affordable else None
 
     def _estimate(self) -> tuple[int, float]:
         """The KKT factors' cost in Hessian actions and in bytes, from the largest separator."""

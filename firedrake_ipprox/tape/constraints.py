@@ -15,9 +15,8 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..core.barrier import check_interior
-from ..core.geometry import Array, Ranks
+from ..core.geometry import Ranks
 from . import internals
-from .activity import Activity
 from .arrays import read, write
 
 
@@ -88,6 +87,8 @@ class StateConstraint(Constraint):
                 self.quantity.block_variable
             )
         self._record(quantity)
+        #: How many blocks the tape has now.
+        self.position = len(self.tape.get_blocks())
         self._checkpoints = {key: source.checkpoint for key, source in self.sources.items()}
 
     def _record(self, quantity: Any) -> None:
@@ -125,18 +126,9 @@ class StateConstraint(Constraint):
                     {c: c.values().copy() for c in extract_firedrake_constants(holder)}
                 )
 
-    def data(self, function: Any, activity: Activity) -> Array:
-        """A Function in the quantity that the control does not move.
-
-        It is as it was, unless the tape recomputes it or ``Control.update`` has replaced it.
-        """
-        source = self.sources[function]
-        renewed = (
-            source in activity.computed or source.checkpoint is not self._checkpoints[function]
-        )
-        if renewed and not activity.scheduled:
-            return read(source.saved_output)
-        return self.snapshot[function]
+    def is_updated(self, key: Any) -> bool:
+        """Whether ``Control.update`` has given a source another value since."""
+        return self.sources[key].checkpoint is not self._checkpoints[key]
 
     def as_built(self, holder: Any, changing: set[Any]) -> Any:
         """``holder`` with the terminals in ``changing`` at the values they had."""

@@ -17,7 +17,7 @@ from ..core.regularizers import Box, Regularizer, SquaredL2Norm, resolve
 from .arrays import Variable
 from .metric import choose_geometry, fixed_by_riesz_map
 from .problem import split
-from .quadrature import FieldNodes, is_pointwise
+from .quadrature import FieldNodes, dofs_bound, is_pointwise
 
 
 def communicator(controls: Sequence[Any], tape: Any) -> Any:
@@ -78,6 +78,7 @@ class Controls:
         """
         parts: list[Proximal] = []
         maps = [None if nodal else control.riesz_map for control in self.controls]
+        loose: list[str] = []
         smooth, starts = [], split(self.variables, self.start)
         for k, (variable, start) in enumerate(zip(self.variables, starts, strict=True)):
             nodes, own = FieldNodes(variable), [] if k in self.frozen else list(terms[k])
@@ -91,6 +92,8 @@ class Controls:
                         f"{term!r} acts on nodal values, which {family} does not have. Use a "
                         "Lagrange control, or put a smooth term in the functional."
                     )
+            if any(isinstance(term, Box) for term in own) and variable.space is not None:
+                loose += _loose_bounds(variable.space, k)
             held = fixed_by_riesz_map(variable, maps[k]) | (k in self.frozen)
             if variable.ranks.any(held):
                 boxes: list[Regularizer] = [term for term in own if isinstance(term, Box)]
@@ -99,7 +102,22 @@ class Controls:
                 own.append(Box(*map(variable.primal, ends)))
             parts.append(resolve(own, nodes))
         geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix)
-        return Penalty(parts, geometry), smooth, notes
+        return Penalty(parts, geometry), smooth, loose + notes
+
+
+def _loose_bounds(space: Any, number: int) -> list[str]:
+    """A note if bounds on the dofs of a control do not bound the field."""
+    for part in space:
+        if not dofs_bound(part):
+            element = part.ufl_element()
+            curved = is_pointwise(part) and np.max(element.degree()) > 1
+            exactly = ", between_nodes=True" if curved else ""
+            return [
+                f"bounds= holds only for the dofs of control {number}; in {element.family()} of "
+                f"degree {element.degree()} the field can exceed them. To bound the field, add "
+                f"StateConstraint(u, lower, upper{exactly})."
+            ]
+    return []
 
 
 def _exact_square(term: SquaredL2Norm, nodes: FieldNodes) -> tuple[Any, Any] | None:

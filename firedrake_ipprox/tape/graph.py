@@ -5,8 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..core.geometry import Array
 from .arrays import Variable
 from .operators import Linear
@@ -34,6 +32,11 @@ def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
 class Node(ABC):
     """One step of a model. Derivatives refer to the state last given to ``linearise``."""
 
+    inputs: list[Variable]
+    outputs: list[Variable]
+    #: Whether the node holds its operators from one sweep to the next.
+    keeps = False
+
     @abstractmethod
     def forward(self, state: State) -> None:
         """Add the outputs to ``state``, or raise :class:`EvaluationError`."""
@@ -54,8 +57,12 @@ class Node(ABC):
     def second(self, dots: Sweep, bars: Sweep) -> None:
         """Like ``adjoint``, plus the second derivatives along the latest ``dots``."""
 
-    def rehearse(self) -> None:  # noqa: B027
-        """After an adjoint sweep, raise now whatever building the other derivatives would."""
+    def footprint(self) -> dict[Any, float]:
+        """The bytes that ``keeps`` would take, under names that nodes share if they can."""
+        return {}
+
+    def release(self) -> None:  # noqa: B027
+        """Let go of every array of the last state."""
 
     def close(self) -> None:  # noqa: B027
         """Free what is large."""
@@ -77,7 +84,7 @@ class MatrixNode(Node):
     """
 
     def __init__(self, inputs: list[Variable], output: Variable) -> None:
-        self.inputs, self.output = inputs, output
+        self.inputs, self.output, self.outputs = inputs, output, [output]
         self.state = State()
         self.multiplier: Array | None = None
         self._jacobians: list[tuple[Variable, Linear]] | None = None
@@ -100,20 +107,23 @@ class MatrixNode(Node):
 
     @property
     def jacobians(self) -> list[tuple[Variable, Linear]]:
-        if self._jacobians is None:
+        if self._jacobians is None or not self.keeps:
             self._jacobians = self.assemble_jacobians()
         return self._jacobians
 
     @property
     def curves(self) -> list[Curve]:
-        if self._curves is None:
+        if self._curves is None or not self.keeps:
             self._curves = [] if self.multiplier is None else self.assemble_curves(self.multiplier)
         return self._curves
 
-    def rehearse(self) -> None:
-        self._jacobians = self.jacobians
-        self.assemble_curves(np.zeros(self.output.size))
-        self._curves = None
+    def names(self, variables: list[Variable]) -> list[Any] | None:
+        """What tells the values of ``variables``, and then the multiplier, from other nodes'."""
+        names = [v if v.active else id(v.constant) for v in variables]
+        return [*names, self] if self.keeps else None
+
+    def release(self) -> None:
+        self.state, self.multiplier, self._jacobians, self._curves = State(), None, None, None
 
     def linearise(self, state: State) -> None:
         if state is not self.state:

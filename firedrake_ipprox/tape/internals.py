@@ -5,17 +5,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import ufl
-from firedrake import Function, get_interpolator, solve
+from firedrake import Function, MeshGeometry, get_interpolator, solve
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
-from firedrake.assemble import get_assembler
+from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
 from petsctools import flatten_parameters
-from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
+from tsfc.ufl_utils import hash_expr
 from ufl.domain import extract_domains
 
 
@@ -27,9 +27,9 @@ def assembler(form: Any, **options: Any) -> Any:
 
 
 def signature(form: Any) -> Any:
-    """Equal for forms or expressions that differ only in their Functions."""
+    """Equal for forms or expressions that differ only in their Functions and Constants."""
     text = form.signature() if isinstance(form, ufl.Form) else hash_expr(form)
-    return text, tuple(extract_domains(form)), tuple(extract_firedrake_constants(form))
+    return text, tuple(extract_domains(form))
 
 
 def schedule(tape: Any) -> Any:
@@ -38,42 +38,31 @@ def schedule(tape: Any) -> Any:
     return manager._schedule if manager else None
 
 
-@contextmanager
-def replaying(tape: Any) -> Iterator[None]:
-    """A context in which some or all of the blocks are recomputed.
-
-    A cached solver drops its constant Jacobian only if it took part in the very
-    last replay, so each is told that it did.
-    """
-    caches = [block._ad_solvers for block in tape.get_blocks() if has_own_solver(block)]
-    tape.reset_blocks()
-    tape._recompute_count += 1
-    for cache in caches:
-        cache["recompute_count"] = tape.recompute_count - 1
-    try:
-        yield
-    finally:
-        for cache in caches:
-            cache["recompute_count"] = tape.recompute_count
+def has_replayed(tape: Any) -> bool:
+    """Whether pyadjoint has written over any value that the script computed."""
+    manager = tape._checkpoint_manager
+    return tape.recompute_count > 0 or bool(manager and manager.reverse_schedule)
 
 
-def keeps_jacobian(block: Any) -> bool:
-    """Whether a solve block has state beyond its checkpoints: a constant Jacobian."""
-    return has_own_solver(block) and block._ad_solvers["forward_nlvs"]._problem._constant_jacobian
+def first_checkpoint(tape: Any, variable: Any) -> Any:
+    """A variable's checkpoint, also if a schedule has put it away."""
+    if variable.checkpoint is None and schedule(tape) is not None:
+        return tape.timesteps[0]._checkpoint.get(variable)
+    return variable.checkpoint
+
+
+def stored(tape: Any, variable: Any) -> Any:
+    """As ``saved_output``, but for a mesh its coordinates, as restoring those would move it."""
+    holder, checkpoint = variable.output, first_checkpoint(tape, variable)
+    if checkpoint is None:
+        return holder
+    is_mesh = isinstance(holder, MeshGeometry)
+    return checkpoint if is_mesh else holder._ad_restore_at_checkpoint(checkpoint)
 
 
 def replay_with_schedule(tape: Any, functional: Any) -> None:
+    tape.reset_blocks()
     tape._checkpoint_manager.recompute(functional)
-
-
-def keep_for_adjoint(tape: Any, needed: set[Any]) -> None:
-    """Undo a schedule's pruning of values that only a constraint's adjoint needs."""
-    for step in tape.timesteps:
-        if step._revised_adj_deps:
-            for block in step:
-                for variable in (*block.get_dependencies(), *block.get_outputs()):
-                    if variable in needed:
-                        step.adjoint_dependencies.add(variable)
 
 
 def float_formula(block: Any) -> Callable[[tuple[int, ...]], Callable[..., float]]:
@@ -84,6 +73,29 @@ def float_formula(block: Any) -> Callable[[tuple[int, ...]], Callable[..., float
 def bc_indices(bc: Any) -> tuple[int, ...]:
     """The arguments of the ``sub`` calls that lead to a condition's space."""
     return tuple(bc._indices)
+
+
+def bc_part(bc: Any, function: Any) -> Any:
+    """The part of ``function`` that a condition is about."""
+    for index in bc._indices:
+        function = function.sub(index)
+    return function
+
+
+def bc_value(bc: Any) -> Any:
+    """The Function, expression or number that a condition holds now."""
+    homogenised = isinstance(bc._function_arg, ufl.classes.Zero)
+    return 0.0 if homogenised else bc._original_arg
+
+
+def bc_first_value(bc: Any) -> Any:
+    """The value that a condition was built with, if that is known."""
+    return bc._ad_args[1] if len(bc._ad_args) > 1 else bc._original_arg
+
+
+def applied_conditions(function: Any) -> list[Any]:
+    """The conditions whose ``apply`` has written into ``function`` during annotation."""
+    return list(vars(function).get("bcs", ()))
 
 
 def view_parent(dat: Any) -> Any:
@@ -99,6 +111,29 @@ def mixed_parent(function: Any) -> tuple[Any, int] | None:
 def parent_mesh(mesh: Any) -> Any:
     """The mesh that a ``VertexOnlyMesh`` lies in, or ``None``."""
     return getattr(mesh, "_parent_mesh", None)
+
+
+@contextmanager
+def distinctly_named(meshes: Sequence[Any]) -> Iterator[None]:
+    """A context in which no two meshes share a name, by which a ``CheckpointFile`` tells them."""
+    with ExitStack() as stack:
+        renamed = {id(meshes[0].topology)} if meshes else set()
+        for number, mesh in enumerate(meshes[1:], 1):
+            for each in (mesh, *([mesh._base_mesh] if mesh.extruded else [])):
+                topology, coordinates = each.topology, each._coordinates
+                stack.callback(setattr, each, "name", each.name)
+                stack.callback(coordinates.rename, coordinates.name())
+                each.name = f"{each.name}_{number}"
+                coordinates.rename(f"{coordinates.name()}_{number}")
+                if id(topology) not in renamed:
+                    renamed.add(id(topology))
+                    stack.callback(setattr, topology, "name", topology.name)
+                    topology.name = f"{topology.name}_{number}"
+                    if not each.extruded:
+                        dm = topology.topology_dm
+                        stack.callback(dm.setName, dm.getName())
+                        dm.setName(topology.name)
+        yield
 
 
 def riesz_inner_product(riesz_map: Any) -> tuple[Any, Any, Any, Any]:
@@ -136,21 +171,46 @@ def has_own_solver(block: Any) -> bool:
     return isinstance(block, NonlinearVariationalSolveBlock)
 
 
-def starting_from(block: Any, set_guess: Callable[[Any], Any]) -> Any:
-    """A context in which a solve block passes its unknown to ``set_guess`` before solving."""
-    if has_own_solver(block):
+def snes_type(block: Any) -> str:
+    """The SNES type of a solver object, whose class may set it."""
+    return block._ad_solvers["forward_nlvs"].parameters["snes_type"]
 
-        def after_loading(original: Callable[..., Any], *args: Any) -> None:
-            original(*args)
-            set_guess(block._ad_solvers["forward_nlvs"]._problem.u)
 
-        return wrapped(block, "_ad_solver_replace_forms", after_loading)
+def is_linear_problem(block: Any) -> bool:
+    """Whether a solver object was given a ``LinearVariationalProblem``."""
+    return block._ad_solvers["forward_nlvs"]._problem.is_linear
 
-    def before_solving(original: Callable[..., Any], *args: Any) -> Any:
-        set_guess(args[2])
-        return original(*args)
 
-    return wrapped(block, "_forward_solve", before_solving)
+def keeps_jacobian(block: Any) -> bool:
+    """Whether a solver object assembles its Jacobian only when it is told to."""
+    return has_own_solver(block) and block._ad_solvers["forward_nlvs"]._problem._constant_jacobian
+
+
+def renew_jacobian(block: Any) -> None:
+    """Have pyadjoint's copies of a solver object assemble a constant Jacobian again."""
+    if keeps_jacobian(block):
+        block._ad_solvers["forward_nlvs"]._ctx._jacobian_assembled = False
+        block._ad_solvers["update_adjoint"] = True
+
+
+def compiler_parameters(block: Any) -> dict[str, Any]:
+    """A solver object's form compiler parameters. Only its residual's assembler has them."""
+    assemblers = getattr(block.lhs, "_cache", {}).get(_FORM_CACHE_KEY, {}).values()
+    own = [each for each in assemblers if each._bcs == tuple(block.bcs)] or list(assemblers)
+    return dict(own[0]._form_compiler_params or {}) if own else {}
+
+
+def written_by_adjoint(block: Any) -> list[Any]:
+    """The user's Functions that the adjoint of a solver object shares, and so writes into."""
+    if not has_own_solver(block):
+        return []
+    shared = {id(c.dat) for c in block._ad_solvers["adjoint_lvs"]._problem.J.coefficients()}
+    holders = [variable.output for variable in block.get_dependencies()]
+    return [each for each in holders if isinstance(each, Function) and id(each.dat) in shared]
+
+
+def has_run_adjoint(block: Any) -> bool:
+    return has_own_solver(block) and block._ad_solvers["adjoint_lvs"]._setup
 
 
 def linearised_solves(block: Any) -> list[Any]:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import petsctools
-import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ..core.geometry import Array
 from ..core.problem import EvaluationError
-from .arrays import Variable, read, write
+from .arrays import read, write
 from .operators import Sparse
 from .templates import Compiled, Slots
 
@@ -60,12 +59,17 @@ class Factorisation:
         self.ksp.destroy()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class SolverSetup:
-    """How the user solves an equation, and the prefix of our own PETSc options."""
+    """How the script solves an equation. Setups with one ``key`` are equal.
 
-    parameters: Mapping[str, Any]
-    keywords: Mapping[str, Any]
+    ``parameters`` are flat, ``keywords`` has the nullspaces and ``appctx``, and
+    ``prefix`` is that of our own PETSc options.
+    """
+
+    key: Any
+    parameters: Mapping[str, Any] = field(compare=False)
+    keywords: Mapping[str, Any] = field(compare=False)
     prefix: str
 
     @property
@@ -78,6 +82,18 @@ class SolverSetup:
             and self.keywords.get("nullspace") is None
         )
 
+    @property
+    def single_pass(self) -> bool:
+        """Whether the linear solver returns without looking at its residual."""
+        given = self.parameters
+        default = "gmres" if "pc_type" in given or not self.direct else "preonly"
+        blind = given.get("ksp_convergence_test") == "skip" or given.get("ksp_norm_type") == "none"
+        return blind or given.get("ksp_type", default) == "preonly"
+
+    @property
+    def linear_parameters(self) -> dict[str, Any]:
+        return {k: v for k, v in self.parameters.items() if not k.startswith("snes_")}
+
 
 class JacobianSolver(ABC):
     """Inverts ``jacobian`` at the slot values last given to ``prepare``."""
@@ -85,20 +101,26 @@ class JacobianSolver(ABC):
     def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
         self.jacobian, self.setup = jacobian, setup
         self._arrays: list[Array] | None = None
+        #: The matrix, from the first solve on. It may lag behind ``prepare`` until the next.
+        self.matrix: Sparse | None = None
 
     @property
     def prepared(self) -> bool:
         return self._arrays is not None
 
-    def is_at(self, arrays: Sequence[Array]) -> bool:
-        key = self.jacobian.key
-        return self._arrays is not None and key(self._arrays) == key(arrays)
-
     def prepare(self, arrays: Sequence[Array]) -> None:
-        if not self.is_at(arrays):
+        if self._arrays is None or not self.jacobian.agrees(self._arrays, arrays):
             self._arrays = None
             self._update(arrays)
             self._arrays = list(arrays)
+
+    def discard(self) -> None:
+        """Keep the present Jacobian from standing in for a later one."""
+        self._arrays = None
+
+    def consistent(self, residual: Array) -> Array:
+        """The part of ``residual`` in the matrix's range."""
+        return residual
 
     @abstractmethod
     def _update(self, arrays: Sequence[Array]) -> None: ...
@@ -115,7 +137,6 @@ class DirectSolver(JacobianSolver):
 
     def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
         super().__init__(jacobian, setup)
-        self.matrix: Sparse | None = None
         self._factors: Factorisation | None = None
         given = {
             k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))
@@ -176,30 +197,30 @@ class UserSolver(JacobianSolver):
     """The user's own Krylov method, preconditioner and nullspaces, through Firedrake.
 
     Their tolerance stays as it is. Where more is needed, the solve is repeated on
-    its own residual.
+    its own residual. The tape loses the ``Jp`` of a solver object, so a solver that
+    never works without it gives way to a factorisation.
     """
 
     def __init__(
         self, jacobian: Compiled, setup: SolverSetup, approximation: Any, free: Array
     ) -> None:
         super().__init__(jacobian, setup)
-        slots = jacobian.slots
         # Matrix-free operators read their coefficients late, so these are not shared.
-        self._slots = Slots(
-            slots.ranks, [Variable.like(slots.ranks, f, True) for f in slots.functions]
-        )
-        own = dict(zip(slots.functions, self._slots.functions, strict=True))
-        self._form = ufl.replace(jacobian.form, own)
-        self._approximation = None if approximation is None else ufl.replace(approximation, own)
-        self._uses = self._slots.used_by(self._form + (self._approximation or 0))
+        self._slots = Slots(jacobian.slots.ranks, jacobian.slots.variables)
+        self._forms = [
+            None if form is None else self._slots.substitute(form, jacobian.slots.holders)
+            for form in (jacobian.form, approximation)
+        ]
+        self._uses = self._slots.used_by(*(form for form in self._forms if form is not None))
         self._free = free
-        space = self._form.arguments()[0].function_space()
+        space = jacobian.form.arguments()[0].function_space()
         self._solution, self._rhs = fd.Function(space), fd.Cofunction(space.dual())
         self._solvers: dict[bool, Any] = {}
+        self._stand_in: DirectSolver | None = None
 
     def _solver(self, transpose: bool) -> Any:
         if transpose not in self._solvers:
-            forms, keywords = [self._form, self._approximation], dict(self.setup.keywords)
+            forms, keywords = self._forms, dict(self.setup.keywords)
             if keywords.get("transpose_nullspace") is None:
                 keywords["transpose_nullspace"] = keywords.get("nullspace")
             if transpose:
@@ -214,12 +235,9 @@ class UserSolver(JacobianSolver):
                 constant_jacobian=True,
                 **self.jacobian.options,
             )
-            parameters = {
-                k: v for k, v in self.setup.parameters.items() if not k.startswith("snes_")
-            }
             self._solvers[transpose] = fd.LinearVariationalSolver(
                 problem,
-                solver_parameters=parameters,
+                solver_parameters=self.setup.linear_parameters,
                 options_prefix=self.setup.prefix + "state_",
                 **keywords,
             )
@@ -228,24 +246,37 @@ class UserSolver(JacobianSolver):
         return self._solvers[transpose]
 
     def _update(self, arrays: Sequence[Array]) -> None:
-        self._slots.load(arrays, self._uses)
         for solver in self._solvers.values():
             solver.invalidate_jacobian()
 
-    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
-        ranks, solver = self._slots.ranks, self._solver(transpose)
-        matrix = solver.snes.getJacobian()[0]
-
-        def consistent(residual: Array) -> Array:
-            """The part of ``residual`` in the matrix's range."""
+    def consistent(self, residual: Array, transpose: bool = False) -> Array:
+        if self.setup.keywords.get("nullspace") is not None:
+            matrix = self._solver(transpose).snes.getJacobian()[0]
             if (nullspace := matrix.getTransposeNullSpace()).handle:
                 vector = matrix.createVecLeft()
                 vector.array = residual
                 nullspace.remove(vector)
                 residual = vector.array_r
-            return self._free * residual
+        return self._free * residual
 
-        solution, residual = np.where(self._free, 0.0, rhs), consistent(self._free * rhs)
+    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
+        assert self._arrays is not None
+        if self._stand_in is None:
+            try:
+                with self._slots.load(self._arrays, self._uses):
+                    return self._iterate(rhs, transpose, refine)
+            except EvaluationError:
+                if self.matrix is not None or self.setup.keywords.get("nullspace") is not None:
+                    raise
+                self._stand_in = DirectSolver(self.jacobian, self.setup)
+        self._stand_in.prepare(self._arrays)
+        self.matrix = self._stand_in.matrix
+        return self._stand_in.solve(rhs, transpose)
+
+    def _iterate(self, rhs: Array, transpose: bool, refine: bool) -> Array:
+        ranks, solver = self._slots.ranks, self._solver(transpose)
+        solution = np.where(self._free, 0.0, rhs)
+        residual = self.consistent(self._free * rhs, transpose)
         size = first = np.sqrt(ranks.dot(residual, residual))
         for _ in range(10):
             if not size > _REFINED * first:
@@ -258,11 +289,13 @@ class UserSolver(JacobianSolver):
                 if size < first:
                     break
                 raise EvaluationError(" ".join(str(error).split())) from error
+            matrix = Sparse(solver.snes.getJacobian()[0])
+            self.matrix = self.matrix if transpose and self.matrix else matrix
             correction = size * self._free * read(self._solution)
             solution += correction
             if not refine:
                 break
-            residual = consistent(residual - Sparse(matrix).apply(correction))
+            residual = self.consistent(residual - matrix.apply(correction), transpose)
             previous, size = size, np.sqrt(ranks.dot(residual, residual))
             if size > 0.9 * previous:
                 break
@@ -270,3 +303,5 @@ class UserSolver(JacobianSolver):
 
     def close(self) -> None:
         self._solvers.clear()
+        if self._stand_in is not None:
+            self._stand_in.close()

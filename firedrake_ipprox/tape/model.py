@@ -1,40 +1,45 @@
-"""A reduced functional and its constraints, as a problem on the tape or on assembled operators."""
+"""A reduced functional and its constraints, as a problem for the core."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from firedrake.adjoint import EnsembleReducedFunctional
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
-from pyadjoint import ReducedFunctional, get_working_tape
+from pyadjoint import OverloadedType, get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from ..core.barrier import Barrier
+from ..core.driver import start_error
 from ..core.geometry import Ranks
 from ..core.kernels import Kernel
 from ..core.options import Options
 from ..core.penalty import Penalty
+from ..core.problem import EvaluationError
 from ..core.regularizers import Regularizer
-from .activity import Activity
 from .arrays import Variable
 from .assembled import AssembledProblem
 from .callbacks import Listener
 from .controls import Controls, communicator
 from .graph import Node, State
-from .opaque import FunctionalNode
-from .problem import GraphProblem, split
+from .memory import within_budget
+from .opaque import FunctionalNode, is_plain, like_controls
+from .problem import GraphProblem
 from .quantities import Bounded, Quantities, integral_node
-from .reader import Reader, wanted_values
-from .replay import TapeNode
+from .script.activity import Activity
+from .script.publish import preserving, publish, settle
+from .script.script import Script
+from .script.transcript import Transcript
+from .script.traps import refuse_unfollowable, refuse_wrong_replay
+from .solves import Manner
 from .team import Team
-from .templates import Library, Unreadable
+from .templates import Library
 
-#: What a time loop's assembled model may take on a rank, without and with a schedule.
-_BYTES = {False: 2**31, True: 2**28}
+#: What a model may keep on a rank by default, without and with a checkpointing schedule.
+_MEGABYTES = {False: 2000, True: 250}
 
 
 def unwrap(functional: Any) -> Any:
@@ -52,59 +57,68 @@ def unwrap(functional: Any) -> Any:
 class Model:
     """``sign * functional`` with ``constraints``, checked and ready to be made a problem."""
 
-    def __init__(self, functional: Any, constraints: Any, sign: float = 1.0) -> None:
+    def __init__(self, functional: Any, constraints: Any, options: Options, sign: float = 1.0):
         if fd.utils.complex_mode:
             raise NotImplementedError(
                 "Firedrake is in complex mode, where inequalities have no meaning. Use a real "
                 "build, with the real and imaginary parts as two components."
             )
-        functional, self.sign = unwrap(functional), sign
+        functional, self.options, self.sign = unwrap(functional), options, sign
         ensemble = functional if type(functional) is EnsembleReducedFunctional else None
         self.functional = ensemble.local_reduced_functional if ensemble else functional
-        self.plain = _is_plain(self.functional)
+        self.plain = is_plain(self.functional)
         tape = getattr(self.functional, "tape", None)
         ranks = Ranks(communicator(functional.controls, tape or get_working_tape()))
-        self.team, self.library = Team(ranks, ensemble), Library()
+        self.team, self.library = Team(ranks, ensemble), Library(ranks)
         moving = getattr(self.functional, "derivative_components", None)
         frozen = set(range(len(functional.controls))).difference(moving) if moving else set()
         self.controls = Controls(functional.controls, ranks, frozen)
         self.quantities = Quantities(constraints, self.controls, tape, self.library)
-        self.notes: list[str] = []
-        self._smooth: list[tuple[Any, Any, Variable]] = []
         self._objective = [self.functional.functional.block_variable] if self.plain else []
         if self.plain and not isinstance(self.functional.functional, float):
             raise TypeError(
                 "The objective must be a scalar, such as assemble(form), not a Function."
             )
-        outputs = self._objective + self.quantities.taped
-        self.activity = Activity(
-            self.quantities.tape or get_working_tape(), self.controls.taped, outputs
-        )
-        self.notes += self.quantities.check(self.activity)
-        self._check_controls()
+        transcript = self.quantities.transcript
+        outputs = self.quantities.taped(Activity(transcript, self._objective).needed)
+        self.activity = Activity(transcript, self._objective + outputs)
+        self.team.agreed(lambda: refuse_unfollowable(self.activity))
+        self.notes = self.quantities.check(self.activity) + self._unused_controls()
+        on_tape = options.model == "tape"
+        self.manner = Manner(scripted=on_tape, polished=not on_tape)
+        #: The objective's tape first, then those of constraints that have their own.
+        self.scripts: list[Script] = []
+        self._opaque: list[Script] = []
         self.bounded: list[Bounded] = []
+        self._smooth: list[tuple[Any, Any, Variable]] = []
 
-    def _check_controls(self) -> None:
+    def _unused_controls(self) -> list[str]:
         if not (self.plain and self.quantities.all_taped):
-            return
-        for k, taped in enumerate(self.controls.taped):
-            used = taped in self.activity.needed or k in self.controls.frozen
-            if not self.team.everyone.any(used):
-                raise ValueError(
-                    f"The functional does not depend on control {k} on the tape, and no constraint "
-                    "does. Call continue_annotation() before the model runs, and build Control(u) "
-                    "for the value of u that the model used."
-                )
+            return []
+        unused = [
+            k
+            for k, taped in enumerate(self.controls.taped)
+            if not self.team.everyone.any(
+                taped in self.activity.needed or k in self.controls.frozen
+            )
+        ]
+        if len(unused) + len(self.controls.frozen) == len(self.controls.taped) and unused:
+            raise ValueError(
+                f"The functional does not depend on control {unused[0]} on the tape, and no "
+                "constraint does. Call continue_annotation() before the model runs, and build "
+                "Control(u) for the value of u that the model used."
+            )
+        numbers = ", ".join(map(str, unused))
+        text = f"Neither the functional nor a constraint depends on control {numbers} on the tape."
+        return [text] if unused else []
 
-    def penalty(
-        self, terms: Sequence[list[Regularizer]], prefix: str, nodal: bool = False
-    ) -> Penalty:
-        """R for these terms of each control. Call it before making a problem.
+    def penalty(self, terms: Sequence[list[Regularizer]], nodal: bool = False) -> Penalty:
+        """R for these terms of each control. Call it before ``problem``.
 
         ``nodal`` ignores the controls' Riesz maps.
         """
         penalty, self._smooth, notes = self.controls.penalty(
-            terms, self.team.controls, prefix, nodal
+            terms, self.team.controls, self.options.options_prefix, nodal
         )
         self.notes += notes
         return penalty
@@ -116,19 +130,23 @@ class Model:
             self.team.everyone, kernel, [(b.lower, b.upper, b.weights) for b in self.bounded]
         )
 
-    def _problem(self, kind: type[Any], nodes: list[Node], lookup: Any) -> Any:
+    def problem(self) -> AssembledProblem:
+        """Read the tape, check it against the script, and build the problem on it."""
         controls = self.controls
+        script = self.team.agreed(
+            lambda: self._read(self.activity, controls.variables, self.quantities.snapshots)
+        )
+        nodes = self._fitted(script)
         if self.plain:
-            objective = (lookup(self._objective[0]), float(self.functional.scale))
+            objective = (script.variable(self._objective[0]), float(self.functional.scale))
         else:
-            objective = (Variable(controls.ranks), 1.0)
-            nodes = [
-                FunctionalNode(self.functional, controls.variables, objective[0], True),
-                *nodes,
-            ]
+            own, output = self._other_functional(self.functional, controls.variables, True)
+            nodes, objective = own + nodes, (output, 1.0)
         extras = [integral_node(self.library, *term) for term in self._smooth]
-        observers, quantities = self.quantities.build(lookup, self.activity)
-        return kind(
+        observers, quantities = self.quantities.build(script, self._other_functional)
+        for node in (*extras, *observers):
+            node.keeps = node.keeps or not any(node in each.nodes for each in self.scripts[1:])
+        problem = AssembledProblem(
             [*nodes, *extras, *observers],
             controls.variables,
             objective,
@@ -137,81 +155,92 @@ class Model:
             quantities,
             self.team,
         )
-
-    def _lookup(self, known: dict[Any, Variable]) -> Any:
-        ranks = self.controls.ranks
-        return lambda taped: (
-            known.get(taped) or Variable.like(ranks, taped.saved_output, constant=True)
-        )
-
-    def on_tape(self, warm: bool) -> GraphProblem:
-        """The problem as pyadjoint evaluates it; ``warm`` starts solves from the last state."""
-        controls, activity = self.controls, self.activity
-        known = dict(zip(controls.taped, controls.variables, strict=True))
-        outputs = {
-            taped: Variable.like(controls.ranks, taped.output)
-            for taped in activity.outputs
-            if taped in activity.active and taped not in known
-        }
-        self.tape_node = TapeNode(activity, controls.variables, outputs, warm)
-        if not (activity.computed - activity.active).isdisjoint(self.quantities.taped):
-            starts = split(controls.variables, controls.start)
-            self.refresh(State(zip(controls.variables, starts, strict=True)))
-        nodes: list[Node] = [self.tape_node] if self.plain or outputs else []
-        problem: GraphProblem = self._problem(GraphProblem, nodes, self._lookup(known | outputs))
+        problem.configure(self.options)
         if self.plain:
-            problem.listener = Listener(self.functional, controls, lambda state: None)
+            problem.listener = Listener(self.functional, controls, partial(publish, script))
+        self._report_obstacles()
         return problem
 
-    def refresh(self, state: State, wanted: Any = ()) -> dict[Any, Any]:
-        """Recompute what does not depend on the controls, as a replay would."""
-        activity = self.activity
-        passive = [
-            b for b in activity.blocks if activity.is_needed(b) and not activity.is_active(b)
-        ]
-        if activity.scheduled and not wanted or not activity.outputs:
-            return {}
-        return self.tape_node.replay(state, passive, wanted)
+    def _read(self, activity: Activity, controls: list[Variable], snapshots: Any) -> Script:
+        known = dict(zip(activity.transcript.controls, controls, strict=True))
+        script = Script(activity, known, self.library, self.options.options_prefix, self.manner)
+        self.scripts.append(script)
+        try:
+            script.check(snapshots)
+        except EvaluationError as error:
+            raise start_error(error) from error
+        return script
 
-    def assembled(self, state: State, options: Options) -> tuple[AssembledProblem, Reader]:
-        """The problem on cached operators, or :class:`Unreadable`. ``on_tape`` comes first."""
-        activity, ranks, prefix = self.activity, self.controls.ranks, options.options_prefix
+    def _fitted(self, script: Script) -> list[Node]:
+        """The nodes of a script, within the memory budget."""
+        megabytes = self.options.memory or _MEGABYTES[script.activity.scheduled]
+        wanted = set(map(script.variable, script.activity.outputs))
+        return within_budget(script.nodes, wanted, 1e6 * megabytes * self.controls.ranks.size)
+
+    def _other_functional(
+        self, functional: Any, controls: list[Variable], is_objective: bool = False
+    ) -> tuple[list[Node], Variable]:
+        """The nodes and output of a functional that is not read with the objective."""
+        ranks, value = self.controls.ranks, getattr(functional, "functional", None)
+        tape = getattr(functional, "tape", None) or self.quantities.tape
+        transcript = Transcript(tape, [control.block_variable for control in functional.controls])
+        taped = isinstance(value, OverloadedType)
+        outputs = [value.block_variable] if taped else Activity(transcript, []).results()
+        activity = Activity(transcript, outputs)
+        refuse_unfollowable(activity)
+        script = self._read(activity, controls, {})
+        if is_plain(functional):
+            return self._fitted(script), script.variable(outputs[0])
+        refuse_wrong_replay(activity)
+        if value is None and not is_objective:
+            starts = dict(
+                zip(self.controls.variables, self.controls.primal(self.controls.start), strict=True)
+            )
+            with preserving(script):
+                value = functional(like_controls(functional, [starts[v] for v in controls]))
+        output = Variable(ranks) if is_objective else Variable.like(ranks, value)
+        self._opaque.append(script)
+        return [
+            FunctionalNode(functional, controls, output, is_objective, partial(preserving, script))
+        ], output
+
+    def _report_obstacles(self) -> None:
+        reasons = [
+            r for script in self.scripts if script not in self._opaque for r in script.obstacles()
+        ]
         if not self.plain:
-            raise Unreadable(f"the objective is a {type(self.functional).__name__}")
-        solves = [b for b in activity.relevant if isinstance(b, GenericSolveBlock)]
-        unlimited = options.model == "assembled" or len(solves) <= 4
-        budget = np.inf if unlimited else _BYTES[activity.scheduled] * ranks.size
-        too_large = Unreadable(
-            "the time loop is too long to keep in memory; options['model'] overrides this"
-        )
-        if 100 * sum(block.function_space.dim() for block in solves) > budget:
-            raise too_large
-        taped = self.refresh(state, wanted_values(activity))
-        reader = Reader(activity, self.controls.variables, taped, self.library, prefix)
-        problem: AssembledProblem = self._problem(
-            AssembledProblem, reader.nodes, self._lookup(reader.variables)
-        )
-        problem.configure(prefix, options.kkt == "always")
-        varying = [
-            n for n in problem.solves if not all(j.constant for j in n.equation.jacobians.values())
+            reasons.insert(0, f"the objective is a {type(self.functional).__name__}")
+        if self.options.model == "assembled" and self.team.everyone.any(bool(reasons)):
+            reason = reasons[0] if reasons else "another member's tape cannot be read"
+            raise ValueError(
+                f"options['model'] is 'assembled', but {reason}. Use 'auto' or 'tape'."
+            )
+        self.notes += [
+            f"Falling back to pyadjoint, which is slower, for a part of the model, because {reason}."
+            for reason in dict.fromkeys(reasons)
         ]
-        if 3000 * sum(node.output.space.dim() for node in varying) > budget:
-            raise too_large
+        steps = [s for s in self.scripts[0].steps if self.activity.is_active(s.statements[0])]
+        solves = [step for step in steps if step.statements[0].solved]
+        replayed = bool(reasons) and all(step.obstacle for step in solves)
+        on_tape = self.options.model == "tape" or not self.plain or replayed
+        self.name = "tape" if self.team.everyone.any(on_tape) else "assembled"
 
-        def publish(state: State) -> None:
-            for taped, variable in reader.variables.items():
-                if variable.active and not isinstance(taped.output, fd.DirichletBC):
-                    taped.checkpoint = variable.primal(state[variable])
+    def messages(self) -> tuple[list[str], list[str]]:
+        """The notes and the warnings that have come up since the last call."""
+        lists = [self.notes, *(s.notes for s in self.scripts)], [s.warnings for s in self.scripts]
+        notes, warnings = ([*dict.fromkeys(t for texts in each for t in texts)] for each in lists)
+        for texts in (*lists[0], *lists[1]):
+            texts.clear()
+        return notes, warnings
 
-        problem.listener = Listener(self.functional, self.controls, publish)
-        return problem, reader
+    def refresh(self) -> None:
+        """Read all weights and data again."""
+        self.library.refresh()
+        for script in self.scripts:
+            script.refresh()
 
-
-def _is_plain(functional: Any) -> bool:
-    """Whether a functional evaluates and differentiates as ``ReducedFunctional`` does."""
-    methods = ("__call__", "derivative", "tlm", "hessian")
-    return isinstance(functional, ReducedFunctional) and all(
-        getattr(type(functional), name) is getattr(ReducedFunctional, name)
-        and name not in vars(functional)
-        for name in methods
-    )
+    def settle(self, state: State) -> None:
+        """Leave every tape at the controls in ``state``."""
+        for script in self.scripts:
+            if script.activity.outputs:
+                settle(script, state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -12,33 +12,38 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from ..core.geometry import Array
+from ..core.geometry import Array, Ranks
 from ..core.problem import EvaluationError
-from .arrays import Variable, owned, read, shared
+from .arrays import Variable, is_real, owned, read, shared
+from .degrees import pin
 from .graph import Curve, MatrixNode, State
 from .operators import Column, Linear, Transposed
 from .templates import (
+    Block,
     Compiled,
     Slots,
     Unreadable,
     nodal_measure,
     second_derivatives,
     vanishes,
-    with_slots,
 )
+
+#: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
+MATRIX_BYTES = 500
 
 
 class AffineNode(MatrixNode):
-    """``output = offset + sum operator(input)``."""
+    """``output = sum operator(input)``."""
 
-    def __init__(
-        self, terms: list[tuple[Variable, Linear]], output: Variable, offset: Array | float = 0.0
-    ) -> None:
+    keeps = True
+
+    def __init__(self, terms: list[tuple[Variable, Linear]], output: Variable) -> None:
         super().__init__([source for source, _ in terms], output)
-        self.terms, self.offset = terms, offset
+        self.terms = terms
 
     def forward(self, state: State) -> None:
-        state[self.output] = self.offset + sum(op.apply(state[source]) for source, op in self.terms)
+        images = (operator.apply(state[source]) for source, operator in self.terms)
+        state[self.output] = sum(images, np.zeros(self.output.size))
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         return [term for term in self.terms if term[0].active]
@@ -56,6 +61,8 @@ def curve(
 
 class ArithmeticNode(MatrixNode):
     """A float from floats. ``formula(indices)`` is its derivative by those inputs."""
+
+    keeps = True
 
     def __init__(
         self,
@@ -95,37 +102,48 @@ class ArithmeticNode(MatrixNode):
 
 
 class Integral:
-    """The template of a 0-form."""
+    """The template of a 0-form or a 1-form. For a 1-form, the last slot holds its adjoint."""
 
-    def __init__(self, form: Any, variables: Sequence[Variable]) -> None:
-        self.slots = Slots(variables[0].ranks, variables)
-        self.form = with_slots(form, self.slots)
+    def __init__(self, form: ufl.Form, inputs: Mapping[Any, Variable], ranks: Ranks) -> None:
+        variables, self._tests = list(inputs.values()), form.arguments()
+        if any(is_real(part) for test in self._tests for part in test.function_space()):
+            raise Unreadable("a vector is assembled on a Real space")
+        self.slots = Slots(
+            ranks, [*variables, *(Variable(ranks, t.function_space()) for t in self._tests)]
+        )
+        self.form = self.slots.substitute(pin(form), list(inputs))
         self.value = Compiled(self.slots, self.form)
         self.active = [k for k, variable in enumerate(variables) if variable.active]
-        derivatives = {k: self.slots.differentiate(self.form, k, 0) for k in self.active}
+        rank = len(self._tests)
+        derivatives = {k: self.slots.differentiate(self.form, k, rank) for k in self.active}
         self.jacobians = [
-            (k, Compiled(self.slots, d, True)) for k, d in derivatives.items() if not vanishes(d)
+            (k, Compiled(self.slots, d, not rank))
+            for k, d in derivatives.items()
+            if not vanishes(d)
         ]
 
     @cached_property
-    def hessians(self) -> list[tuple[int, int, Compiled]]:
-        return second_derivatives(self.slots, self.form, self.active)
+    def hessians(self) -> list[Block]:
+        weighted = ufl.replace(self.form, dict.fromkeys(self._tests, self.slots.holders[-1]))
+        return second_derivatives(self.slots, weighted, self.active)
 
     def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
         """What the Hessians need beyond the inputs, and the factor they take."""
-        return [], shared(output.ranks, multiplier)
+        return ([multiplier], 1.0) if self._tests else ([], shared(output.ranks, multiplier))
 
 
 class Interpolant:
     """The template of an expression interpolated into ``space``."""
 
-    def __init__(self, expression: Any, variables: Sequence[Variable], space: Any) -> None:
-        ranks = variables[0].ranks
-        if len(space) > 1 or Variable(ranks, space).scalar:
+    def __init__(
+        self, expression: Any, inputs: Mapping[Any, Variable], ranks: Ranks, space: Any
+    ) -> None:
+        variables = list(inputs.values())
+        if len(space) > 1 or is_real(space):
             raise Unreadable("an expression is interpolated into a mixed or Real space")
         self.space = space
         self.slots = Slots(ranks, [*variables, Variable(ranks, space)])
-        self.expression = with_slots(expression, self.slots)
+        self.expression = self.slots.substitute(expression, list(inputs))
         self.value = Compiled(self.slots, fd.interpolate(self.expression, space))
         self.active = [k for k, variable in enumerate(variables) if variable.active]
         self.jacobians = []
@@ -140,12 +158,12 @@ class Interpolant:
             self._measure = nodal_measure(space)
 
     @cached_property
-    def hessians(self) -> list[tuple[int, int, Compiled]]:
+    def hessians(self) -> list[Block]:
         # A sum over nodes is an integral whose quadrature points are the nodes.
         if self._measure is None:
             return []
         factor, measure = self._measure
-        weighted = factor * ufl.inner(self.expression, self.slots.functions[-1]) * measure
+        weighted = factor * ufl.inner(self.expression, self.slots.holders[-1]) * measure
         return second_derivatives(self.slots, weighted, self.active)
 
     @cached_property
@@ -167,7 +185,13 @@ class TemplateNode(MatrixNode):
     def __init__(self, template: Integral | Interpolant, inputs: list[Variable], output: Variable):
         super().__init__(inputs, output)
         self.template = template
-        self._store: dict[Compiled, Linear] = {}
+
+    def footprint(self) -> dict[Any, float]:
+        names = self.names(self.inputs)
+        return {
+            jacobian.place(names): MATRIX_BYTES * self.inputs[k].space.dim()
+            for k, jacobian in self.template.jacobians
+        }
 
     def forward(self, state: State) -> None:
         state[self.output] = self.template.value.vector([state[source] for source in self.inputs])
@@ -175,15 +199,16 @@ class TemplateNode(MatrixNode):
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         arrays = [self.state[source] for source in self.inputs]
         return [
-            (self.inputs[k], jacobian.operator(arrays, self._store))
+            (self.inputs[k], jacobian.operator(arrays, self.names(self.inputs)))
             for k, jacobian in self.template.jacobians
         ]
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
         extra, factor = self.template.weigh(self.output, multiplier)
         arrays = [self.state[source] for source in self.inputs] + extra
+        names = self.names(self.inputs)
         return [
             block
             for i, j, hessian in self.template.hessians
-            for block in curve(self.inputs, i, j, hessian.operator(arrays, self._store), factor)
+            for block in curve(self.inputs, i, j, hessian.operator(arrays, names), factor)
         ]

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import ReducedFunctional
 from pyadjoint.enlisting import Enlist
 
 from ..core.geometry import Array
@@ -15,27 +17,46 @@ from .arrays import Variable, owned, shared
 from .graph import Node, State, Sweep, accumulate
 
 
+def is_plain(functional: Any) -> bool:
+    """Whether a functional evaluates and differentiates as ``ReducedFunctional`` does."""
+    methods = ("__call__", "derivative", "tlm", "hessian")
+    return isinstance(functional, ReducedFunctional) and all(
+        getattr(type(functional), name) is getattr(ReducedFunctional, name)
+        and name not in vars(functional)
+        for name in methods
+    )
+
+
 class FunctionalNode(Node):
     """Any ``AbstractReducedFunctional`` of ``inputs``. An objective needs no ``tlm``."""
 
     def __init__(
-        self, functional: Any, inputs: list[Variable], output: Variable, is_objective: bool
+        self,
+        functional: Any,
+        inputs: list[Variable],
+        output: Variable,
+        is_objective: bool,
+        guard: Callable[[], AbstractContextManager[None]],
     ) -> None:
+        """Each call runs within ``guard``."""
+        self._guard = guard
         self.functional, self.inputs, self.output = functional, inputs, output
-        self.is_objective = is_objective
+        self.outputs, self.is_objective = [output], is_objective
         self._at: State | None = None
         self._seed: Array | None = None
 
     def _call(self, method: Callable[..., Any], values: Any) -> Any:
         given = like_controls(self.functional, [v.primal(values[v]) for v in self.inputs])
-        return together(self.output.ranks, lambda: method(given))
+        with self._guard():
+            return together(self.output.ranks, lambda: method(given))
 
     def _derivative(self, seed: Array) -> tuple[float, Any]:
         """A factor and duals. A float seed is applied here, as subclasses often ignore it."""
         ranks, derivative = self.output.ranks, self.functional.derivative
-        if self.output.space is None:
-            return shared(ranks, seed), together(ranks, derivative)
-        return 1.0, together(ranks, lambda: derivative(adj_input=self.output.dual(seed)))
+        with self._guard():
+            if self.output.space is None:
+                return shared(ranks, seed), together(ranks, derivative)
+            return 1.0, together(ranks, lambda: derivative(adj_input=self.output.dual(seed)))
 
     def _collect(self, bars: Sweep, factor: float, duals: Any) -> None:
         for source, dual in zip(self.inputs, Enlist(duals), strict=True):
@@ -92,6 +113,7 @@ class InequalityNode(Node):
             try:
                 count = len(together(self.ranks, lambda: self._values(state)))
                 self.output = Variable(self.ranks, count=count)
+                self.outputs = [self.output]
                 together(self.ranks, lambda: self._jacobian(state))
                 return
             except Exception as error:

@@ -13,12 +13,12 @@ from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficie
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
-from .arrays import Variable
+from .arrays import Variable, part_of
+from .degrees import breaks_polynomials
 from .graph import Node
 from .nodes import AffineNode, Interpolant, TemplateNode
 from .operators import Selection
-from .quadrature import is_continuous, is_pointwise
-from .reader import part_of
+from .quadrature import dofs_bound, is_continuous, is_pointwise
 from .templates import Library, Unreadable
 
 
@@ -53,10 +53,20 @@ def _bare(expression: Any) -> set[Any]:
     return found
 
 
+def _with_vertex_nodes(space: Any) -> Any:
+    """``space``, unless it is linear and its nodal values do not bound it."""
+    element, mesh = space.ufl_element(), space.mesh()
+    if dofs_bound(space) or np.max(element.degree()) != 1:
+        return space
+    scalar = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    return shaped_space(mesh, scalar.ufl_element(), space.value_shape)
+
+
 def default_space(expression: Any) -> Any:
     """The Lagrange space in which the arguments of ``expression`` are polynomials."""
     if isinstance(expression, fd.Function) and is_pointwise(expression.function_space()):
-        return expression.function_space()
+        space = expression.function_space()
+        return space if len(space) > 1 else _with_vertex_nodes(space)
     meshes = extract_domains(expression)
     if len(meshes) != 1:
         raise ValueError(
@@ -107,6 +117,10 @@ class Pointwise:
             expression = self._unmixed(expression, known)
         elif len(expression.function_space()) > 1 and space is not None:
             raise ValueError("space= needs one field. Constrain one component of the mixed state.")
+        elif len(expression.function_space()) > 1 and not between_nodes:
+            parts = [part.collapse() for part in expression.function_space()]
+            if any(_with_vertex_nodes(part) is not part for part in parts):
+                return self._at_vertices(expression, known)
         if isinstance(space, fd.MeshGeometry):
             space = shaped_space(
                 space, finat.ufl.FiniteElement("DG", space.ufl_cell(), 0), expression.ufl_shape
@@ -140,7 +154,7 @@ class Pointwise:
 
     def _polynomial_degree(self, expression: Any) -> int:
         for node in unique_pre_traversal(expression):
-            if not _keeps_polynomials(node):
+            if any(map(extract_domains, breaks_polynomials(node))):
                 raise ValueError(
                     "between_nodes can only guarantee bounds on a polynomial of Functions and "
                     f"their gradients, but the quantity has a {type(node).__name__}. Rewrite it, "
@@ -164,9 +178,6 @@ class Pointwise:
         for field in filter(parts.__contains__, extract_coefficients(expression)):
             whole, index = parts[field]
             place = part_of(whole.space, index)
-            if whole.constant is not None:
-                known[field] = Variable(whole.ranks, field.function_space(), whole.constant[place])
-                continue
             known[field] = Variable(whole.ranks, field.function_space())
             take = Selection(whole.ranks, (len(place), whole.size), np.arange(len(place)), place)
             self.nodes.append(AffineNode([(whole, take)], known[field]))
@@ -193,27 +204,30 @@ class Pointwise:
         return ufl.replace(expression, replacements)
 
     def _interpolate(self, expression: Any, known: Mapping[Any, Variable], space: Any) -> Variable:
-        inputs = [known[c] for c in extract_coefficients(expression)]
-        if isinstance(expression, fd.Function) and inputs[0].space == space:
-            return inputs[0]
+        if isinstance(expression, fd.Function) and known[expression].space == space:
+            return known[expression]
+        inputs, ranks = self.library.inputs(expression, known), self.library.ranks
         template = self.library.get(Interpolant, expression, inputs, space)
-        if not any(source.active for source in inputs):
-            return Variable(
-                inputs[0].ranks, space, template.value.vector([v.constant for v in inputs])
-            )
-        node = TemplateNode(template, inputs, Variable(inputs[0].ranks, space))
+        node = TemplateNode(template, list(inputs.values()), Variable(ranks, space))
         self.nodes.append(node)
         return node.output
 
-
-def _keeps_polynomials(node: Any) -> bool:
-    kinds = ufl.classes
-    if isinstance(node, kinds.Power):
-        return isinstance(node.ufl_operands[1], kinds.IntValue) and int(node.ufl_operands[1]) >= 0
-    if isinstance(node, kinds.Division):
-        return not extract_domains(node.ufl_operands[1])
-    others = (kinds.MathFunction, kinds.Abs, kinds.Conditional, kinds.MaxValue, kinds.MinValue)
-    return not isinstance(node, others)
+    def _at_vertices(self, function: fd.Function, known: dict[Any, Variable]) -> Variable:
+        """A mixed Function in the space where each linear part has its nodes at the vertices."""
+        whole, terms = known[function], []
+        spaces = [_with_vertex_nodes(part.collapse()) for part in whole.space]
+        output = Variable(whole.ranks, fd.MixedFunctionSpace(spaces))
+        for index, (space, expression) in enumerate(zip(spaces, ufl.split(function), strict=True)):
+            part = self._interpolate(self._unmixed(expression, known), known, space)
+            place = part_of(output.space, index)
+            terms.append(
+                (
+                    part,
+                    Selection(whole.ranks, (output.size, part.size), place, np.arange(part.size)),
+                )
+            )
+        self.nodes.append(AffineNode(terms, output))
+        return output
 
 
 def _componentwise(expression: Any) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..core.problem import Problem, Values
-from .agreement import together
 from .arrays import Variable, owned, shared
 from .graph import Node, State, Sweep, accumulate
 from .team import Team
@@ -49,10 +48,6 @@ class GraphProblem(Problem):
         self.listener: Any = None
         self._state = State()
 
-    def _agreed(self, action: Callable[[], Any]) -> Any:
-        """Members fail on their own, and must then all give up."""
-        return action() if self.team.alone else together(self.team.everyone, action)
-
     def begin(self, x: Array) -> State:
         return State(zip(self.controls, split(self.controls, x), strict=True))
 
@@ -72,7 +67,7 @@ class GraphProblem(Problem):
             for node in nodes:
                 node.forward(state)
 
-        self._agreed(run)
+        self.team.agreed(run)
 
     def evaluate(self, x: Array) -> Values:
         state = self.begin(x)
@@ -103,7 +98,7 @@ class GraphProblem(Problem):
             for node in reversed(self.nodes):
                 step(node)
 
-        self._agreed(run)
+        self.team.agreed(run)
         return join(self.controls, bars)
 
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
@@ -132,7 +127,7 @@ class GraphProblem(Problem):
             for node in self.nodes:
                 node.tangent(dots)
 
-        self._agreed(run)
+        self.team.agreed(run)
         return dots
 
     def tangent(self, dx: Array) -> Array:

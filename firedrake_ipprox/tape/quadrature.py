@@ -28,6 +28,20 @@ def is_pointwise(space: Any) -> bool:
     )
 
 
+def dofs_bound(space: Any) -> bool:
+    """Whether a function on an unmixed space stays between its least and its greatest dof."""
+    element = space.finat_element
+    constant = space.ufl_element().embedded_superdegree == 0
+    if constant or "Bernstein" in str(space.ufl_element()):
+        return True
+    if not is_pointwise(space) or np.max(space.ufl_element().degree()) > 1:
+        return "Quadrature" in space.ufl_element().family()
+    # A linear basis that has no negative value at a vertex has none at all.
+    element = getattr(element, "base_element", element).fiat_equivalent
+    (values,) = element.tabulate(0, element.get_reference_element().get_vertices()).values()
+    return bool(values.min() > -1e-12)
+
+
 def nodal_weights(ranks: Ranks, space: Any, measure: Any = None) -> tuple[Array, bool]:
     """A weight for each owned dof, zero outside ``measure``, and whether they are lumped.
 

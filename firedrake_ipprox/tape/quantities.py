@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import UFLInequalityConstraint
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
-from pyadjoint import AdjFloat, ReducedFunctional
+from pyadjoint import AdjFloat, get_working_tape
 from pyadjoint.optimization.constraints import (
     EqualityConstraint,
     InequalityConstraint,
@@ -22,17 +21,19 @@ from ufl.algorithms import extract_coefficients
 from ..core.barrier import check_interior, equality_error
 from ..core.geometry import Array
 from ..core.regularizers import Box
-from .activity import Activity
 from .arrays import Variable
 from .constraints import StateConstraint
 from .controls import Controls
 from .graph import Node, State
 from .nodes import AffineNode, Integral, TemplateNode
-from .opaque import FunctionalNode, InequalityNode, like_controls
+from .opaque import InequalityNode, is_plain
 from .operators import Selection
 from .pointwise import Pointwise
 from .problem import split
 from .quadrature import restricted_weights, sample
+from .script.activity import Activity
+from .script.script import Script
+from .script.transcript import Transcript, Version
 from .templates import Library
 
 
@@ -55,12 +56,9 @@ def integral_node(
     library: Library, form: Any, coefficient: Any, variable: Variable
 ) -> TemplateNode:
     """``form`` with ``variable`` for ``coefficient``, and its other Functions as they are now."""
-    ranks = variable.ranks
-    inputs = [
-        variable if c is coefficient else Variable.like(ranks, c, constant=True)
-        for c in extract_coefficients(form)
-    ]
-    return TemplateNode(library.get(Integral, form, inputs), inputs, Variable(ranks))
+    inputs = library.inputs(form, {coefficient: variable})
+    template = library.get(Integral, form, inputs)
+    return TemplateNode(template, list(inputs.values()), Variable(variable.ranks))
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,8 @@ class Quantities:
         self.constraints = list(flatten_constraints(constraints))
         self.controls, self.library = controls, library
         states = [c for c in self.constraints if isinstance(c, StateConstraint)]
-        self.tape = tape or next((c.tape for c in states), None)
+        self.tape = tape or next((c.tape for c in states), get_working_tape())
+        self.transcript = Transcript(self.tape, controls.taped)
         self.names = [
             f"constraint {k}" + (f" ({name})" if (name := _name(c)) else "")
             for k, c in enumerate(self.constraints)
@@ -90,7 +89,7 @@ class Quantities:
 
     def _on_tape(self, functional: Any) -> bool:
         return (
-            type(functional) is ReducedFunctional
+            is_plain(functional)
             and functional.tape is self.tape
             and {c.block_variable for c in functional.controls} <= set(self.controls.taped)
         )
@@ -100,12 +99,45 @@ class Quantities:
             return []
         if self._on_tape(constraint.quantity):
             return [constraint.quantity.functional.block_variable]
-        return list(constraint.sources.values())
+        return list(self._versions(constraint).values())
+
+    def _versions(self, constraint: StateConstraint) -> dict[Any, Version]:
+        """The version of each Function and moving mesh in a quantity, or of its scalar."""
+        transcript, position = self.transcript, constraint.position
+        versions = {key: transcript.resolve(v, position) for key, v in constraint.sources.items()}
+        for mesh in transcript.moving if constraint.expression is not None else ():
+            versions[mesh] = (
+                transcript.version_at(mesh, position) or transcript.history[id(mesh)][0][1]
+            )
+        return versions
+
+    def taped(self, model: Container[Version]) -> list[Version]:
+        """The versions that the constraints take from the tape, whose ``model`` reads some.
+
+        Other data in a quantity is as it was when the constraint was built.
+        """
+        made = {v for s in self.transcript.statements for v in s.outputs} | set(self.controls.taped)
+        wanted = []
+        for constraint in self.constraints:
+            kept = set()
+            for key, source in getattr(constraint, "sources", {}).items():
+                if isinstance(key, fd.Function) and not constraint.is_updated(key):
+                    kept.add(source)
+            wanted += [
+                v for v in self._sources(constraint) if v in made or v in model or v not in kept
+            ]
+        return wanted
 
     @property
-    def taped(self) -> list[Any]:
-        """The block variables that the constraints read."""
-        return [source for constraint in self.constraints for source in self._sources(constraint)]
+    def snapshots(self) -> dict[Version, Array]:
+        """The script's values of the Functions in the quantities."""
+        return {
+            version: constraint.snapshot[key]
+            for constraint in self.constraints
+            if isinstance(constraint, StateConstraint)
+            for key, version in self._versions(constraint).items()
+            if key in constraint.snapshot
+        }
 
     @property
     def all_taped(self) -> bool:
@@ -114,13 +146,11 @@ class Quantities:
 
     def check(self, activity: Activity) -> list[str]:
         """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
-        known = {
-            id(v.output) for b in activity.blocks for v in (*b.get_dependencies(), *b.get_outputs())
-        }
+        known = {key for key, versions in self.transcript.history.items() if versions}
         moved = [c for c in self.constraints if not activity.active.isdisjoint(self._sources(c))]
-        solves = (b for b in activity.blocks if isinstance(b, GenericSolveBlock))
+        solves = (s for s in self.transcript.statements if s.solved and activity.is_active(s))
         # An initial condition is the one reason to bound a state before its solve.
-        unwatched = {id(b.get_outputs()[0].output) for b in solves if activity.is_active(b)}
+        unwatched = {id(statement.outputs[0].output) for statement in solves}
         unwatched -= {id(source.output) for c in moved for source in self._sources(c)}
         notes = []
         for constraint, name in zip(self.constraints, self.names, strict=True):
@@ -147,14 +177,18 @@ class Quantities:
         return notes
 
     def build(
-        self, lookup: Callable[[Any], Variable], activity: Activity
+        self, script: Script, read: Callable[[Any, list[Variable]], tuple[list[Node], Variable]]
     ) -> tuple[list[Node], list[Variable]]:
-        """Nodes that extend a model whose variables ``lookup`` knows, and their outputs."""
+        """Nodes that extend ``script``, and their outputs.
+
+        ``read`` gives the nodes and output of a functional with a tape or controls of its own.
+        """
+        self._script, self._read = script, read
         nodes: list[Node] = []
         outputs = []
         for constraint, name in zip(self.constraints, self.names, strict=True):
             if isinstance(constraint, StateConstraint):
-                outputs.append(self._state(constraint, name, lookup, activity, nodes))
+                outputs.append(self._state(constraint, name, nodes))
                 continue
             node: Any
             if isinstance(constraint, UFLInequalityConstraint):
@@ -173,28 +207,21 @@ class Quantities:
             outputs.append(node.output)
         return nodes, outputs
 
-    def _state(
-        self,
-        constraint: StateConstraint,
-        name: str,
-        lookup: Callable[[Any], Variable],
-        activity: Activity,
-        nodes: list[Node],
-    ) -> Variable:
-        ranks, quantity = self.controls.ranks, constraint.quantity
+    def _state(self, constraint: StateConstraint, name: str, nodes: list[Node]) -> Variable:
+        ranks, quantity, script = self.controls.ranks, constraint.quantity, self._script
         expression = constraint.as_built(constraint.expression, self._changing)
         if expression is not None:
             known = {
-                function: lookup(source)
-                if source in activity.active
-                else Variable(ranks, function.function_space(), constraint.data(function, activity))
-                for function, source in constraint.sources.items()
+                key: script.variable(version)
+                if version in script.activity.needed
+                else Variable(ranks, key.function_space(), constraint.snapshot[key])
+                for key, version in self._versions(constraint).items()
             }
         else:
             if isinstance(quantity, AbstractReducedFunctional):
-                variable = self._functional(quantity, name, lookup, nodes)
+                variable = self._functional(quantity, name, nodes)
             else:
-                variable = lookup(*constraint.sources.values())
+                variable = script.variable(*constraint.sources.values())
             if variable.space is None:
                 if constraint.measure is not None or constraint.space is not None:
                     raise ValueError(
@@ -206,36 +233,29 @@ class Quantities:
         pointwise = Pointwise(nodes, self.library)
         return pointwise.evaluate(expression, known, constraint.space, constraint.between_nodes)
 
-    def _functional(
-        self, functional: Any, name: str, lookup: Callable[[Any], Variable], nodes: list[Node]
-    ) -> Variable:
+    def _functional(self, functional: Any, name: str, nodes: list[Node]) -> Variable:
         ranks = self.controls.ranks
         if self._on_tape(functional):
-            source = lookup(functional.functional.block_variable)
-            if functional.scale == 1 or not source.active:
-                return source
-            scaled = Variable(ranks, source.space)
-            nodes.append(
-                AffineNode(
-                    [(source, Selection.identity(ranks, source.size, functional.scale))], scaled
+            source = self._script.variable(functional.functional.block_variable)
+        else:
+            own = {
+                id(c.control): v
+                for c, v in zip(self.controls.controls, self.controls.variables, strict=True)
+            }
+            if any(id(c.control) not in own for c in functional.controls):
+                raise ValueError(
+                    f"The ReducedFunctional of {name} has a control that the objective lacks. "
+                    "Build both with the same controls."
                 )
-            )
-            return scaled
-        own = {id(c.control): k for k, c in enumerate(self.controls.controls)}
-        if any(id(c.control) not in own for c in functional.controls):
-            raise ValueError(
-                f"The ReducedFunctional of {name} has a control that the objective lacks. Build "
-                "both with the same controls."
-            )
-        numbers = [own[id(c.control)] for c in functional.controls]
-        example = getattr(functional, "functional", None)
-        if example is None:
-            start = self.controls.primal(self.controls.start)
-            example = functional(like_controls(functional, [start[k] for k in numbers]))
-        inputs = [self.controls.variables[k] for k in numbers]
-        output = Variable.like(ranks, example)
-        nodes.append(FunctionalNode(functional, inputs, output, is_objective=False))
-        return output
+            more, source = self._read(functional, [own[id(c.control)] for c in functional.controls])
+            nodes += more
+        if not is_plain(functional) or functional.scale == 1:
+            return source
+        scaled = Variable(ranks, source.space)
+        nodes.append(
+            AffineNode([(source, Selection.identity(ranks, source.size, functional.scale))], scaled)
+        )
+        return scaled
 
     def bound(self, variables: Sequence[Variable]) -> list[Bounded]:
         """Read every constraint's bounds and weights at its variable."""

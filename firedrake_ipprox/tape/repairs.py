@@ -11,42 +11,38 @@ from firedrake.adjoint_utils.blocks import DirichletBCBlock, FunctionAssignBlock
 
 from ..core.geometry import Ranks
 from . import internals
-from .activity import Activity
-from .arrays import is_real, read, write
+from .arrays import is_real
 
 Wrapper = Callable[..., Any]
 
 
 @contextmanager
-def repaired(activity: Activity, ranks: Ranks) -> Iterator[None]:
-    """A context in which the active blocks are corrected; they are as before after it."""
+def repaired(block: Any, ranks: Ranks) -> Iterator[None]:
+    """A context in which a block is corrected; it is as before after it."""
     with ExitStack() as stack:
-        for block in filter(activity.is_active, activity.blocks):
-            for method, wrapper in _wrappers(block, activity, ranks):
-                stack.enter_context(internals.wrapped(block, method, wrapper))
-            if isinstance(block, GenericSolveBlock):
-                for context in internals.linearised_solves(block):
-                    stack.enter_context(context)
+        for method, wrapper in _wrappers(block, ranks):
+            stack.enter_context(internals.wrapped(block, method, wrapper))
+        if isinstance(block, GenericSolveBlock):
+            internals.renew_jacobian(block)
+            for context in internals.linearised_solves(block):
+                stack.enter_context(context)
+            # These describe the variational problem, and a solve with a matrix refuses them.
+            stack.callback(setattr, block, "adj_kwargs", block.adj_kwargs)
+            refused = ("J", "Jp", "restrict", "form_compiler_parameters", "objective")
+            block.adj_kwargs = {k: v for k, v in block.adj_kwargs.items() if k not in refused}
         yield
 
 
-def _wrappers(block: Any, activity: Activity, ranks: Ranks) -> Iterator[tuple[str, Wrapper]]:
+def _wrappers(block: Any, ranks: Ranks) -> Iterator[tuple[str, Wrapper]]:
     if ranks.size > 1 and _spreads_a_scalar(block):
         yield "evaluate_adj_component", _summing(ranks)
     if isinstance(block, GenericSolveBlock):
         if (nullspace := block.forward_kwargs.get("nullspace")) is not None:
             yield "evaluate_adj", _projecting(block, nullspace, "adj_value")
             yield "evaluate_hessian", _projecting(block, nullspace, "hessian_value")
-        values = [
-            variable.checkpoint
-            for variable in block.get_dependencies()
-            if isinstance(variable.output, fd.DirichletBC) and variable in activity.active
-        ]
-        if values and len(block.bcs) > 1:
+        if len(block.bcs) > 1:
             yield "evaluate_adj_component", _last_condition_wins(block, 2, "adj_sol_bdy")
             yield "evaluate_hessian_component", _last_condition_wins(block, 3, "adj_sol2_bdy")
-        if values and internals.has_own_solver(block):
-            yield "recompute", _with_taped(values)
 
 
 def _spreads_a_scalar(block: Any) -> bool:
@@ -55,8 +51,12 @@ def _spreads_a_scalar(block: Any) -> bool:
             return False
     elif not isinstance(block, DirichletBCBlock):
         return False
-    source = block.get_dependencies()[0].output
-    return isinstance(source, float) or is_real(source.function_space())
+    return any(
+        isinstance(v.output, float)
+        or isinstance(v.output, fd.Function)
+        and is_real(v.output.function_space())
+        for v in block.get_dependencies()
+    )
 
 
 def _summing(ranks: Ranks) -> Wrapper:
@@ -99,20 +99,3 @@ def _last_condition_wins(block: Any, position: int, key: str) -> Wrapper:
         return original(*args[:-1], prepared)
 
     return component
-
-
-def _with_taped(variables: list[Any]) -> Wrapper:
-    """A cached solver replays with the user's boundary values, not with the tape's."""
-
-    def recompute(original: Wrapper, *args: Any, **kwargs: Any) -> None:
-        live = [(variable.output, read(variable.output)) for variable in variables]
-        taped = [read(variable.saved_output) for variable in variables]
-        try:
-            for (function, _), values in zip(live, taped, strict=True):
-                write(function, values)
-            original(*args, **kwargs)
-        finally:
-            for function, values in live:
-                write(function, values)
-
-    return recompute

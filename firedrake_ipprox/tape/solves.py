@@ -2,202 +2,204 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-import ufl
-from ufl.algorithms import extract_coefficients
 
 from ..core.geometry import Array
 from ..core.problem import EvaluationError
-from .arrays import Variable, read
+from .arrays import Variable
+from .equations import Equation
 from .graph import Curve, MatrixNode, State
-from .linear_solvers import DirectSolver, JacobianSolver, SolverSetup, UserSolver
-from .nodes import curve
+from .linear_solvers import JacobianSolver
+from .nodes import MATRIX_BYTES, curve
 from .operators import Linear, RowScaled, Selection
-from .templates import Compiled, Slots, Unreadable, second_derivatives, vanishes, with_slots
 
-_TOLERANCE = 1e-12
-_MAX_JACOBIANS = 15
-
-
-@dataclass(frozen=True)
-class Setting:
-    """All that is not in an equation's form. Settings with one ``key`` are equal."""
-
-    key: Any
-    unknown: int
-    bcs: Sequence[Any] = field(compare=False)
-    setup: SolverSetup = field(compare=False)
-    compiler: Any = field(compare=False)
-    approximation: Any = field(compare=False)
+#: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
+_FACTOR_BYTES = 1500
+#: The backward error beyond which a factorisation has failed.
+_BACKWARD_ERROR = 1e-8
+#: Newton's method converges if its first chord step leaves less of the error than this.
+_KANTOROVICH = 0.25
 
 
-class Equation:
-    """The template of a residual form. The last slot holds its adjoint."""
+@dataclass
+class Manner:
+    """How all solves of a model run.
 
-    def __init__(self, form: Any, variables: Sequence[Variable], setting: Setting) -> None:
-        self.setting, self.unknown = setting, setting.unknown
-        state = variables[self.unknown]
-        if state.scalar:
-            raise Unreadable("an equation is solved for a Real")
-        self.slots = Slots(state.ranks, [*variables, state])
-        self.form = with_slots(form, self.slots)
-        self.options = {"form_compiler_parameters": setting.compiler}
-        marks = fd.Function(state.space).assign(1.0)
-        for bc in setting.bcs:
-            bc.zero(marks)
-        #: True away from Dirichlet conditions.
-        self.free = read(marks) != 0
-        self.residual = Compiled(self.slots, self.form, **self.options)
-        self.active = [k for k, variable in enumerate(variables) if variable.active]
-        derivatives = {k: self.slots.differentiate(self.form, k, 1) for k in self.active}
-        self.jacobians = {
-            k: Compiled(self.slots, d, **self.options)
-            for k, d in derivatives.items()
-            if not vanishes(d)
-        }
-        self.pivot = Compiled(
-            self.slots, derivatives[self.unknown], bcs=setting.bcs, **self.options
-        )
-        self.linear = self.unknown not in self.pivot.uses
-        self._approximation = None
-        if setting.approximation is not None:
-            slots = dict(zip(extract_coefficients(form), self.slots.functions, strict=False))
-            self._approximation = ufl.replace(setting.approximation, slots)
-        self._solvers: dict[Any, JacobianSolver] = {}
+    A ``scripted`` one runs through Firedrake with the script's parameters, and ends at
+    our own accuracy only if ``polished``. A ``cold`` one starts from the script's guess.
+    """
 
-    @cached_property
-    def hessians(self) -> list[tuple[int, int, Compiled]]:
-        if all(jacobian.constant for jacobian in self.jacobians.values()):
-            return []
-        weighted = ufl.replace(self.form, {self.form.arguments()[0]: self.slots.functions[-1]})
-        return second_derivatives(self.slots, weighted, self.active, **self.options)
+    scripted: bool = False
+    cold: bool = False
+    polished: bool = True
 
-    def solver(self, node: SolveNode, arrays: Sequence[Array]) -> JacobianSolver:
-        """Equations share a solver if it is iterative, or if their Jacobians are equal."""
-        setup = self.setting.setup
-        key = (
-            (self.pivot.key(arrays) if self.pivot.constant else id(node)) if setup.direct else None
-        )
-        if key not in self._solvers:
-            self._solvers[key] = (
-                DirectSolver(self.pivot, setup)
-                if setup.direct
-                else UserSolver(self.pivot, setup, self._approximation, self.free)
-            )
-        return self._solvers[key]
-
-    def close(self) -> None:
-        for solver in self._solvers.values():
-            solver.close()
-        self._solvers.clear()
+    @contextmanager
+    def as_scripted(self, polished: bool) -> Iterator[None]:
+        """A context in which solves run as they did in the script."""
+        before = astuple(self)
+        self.scripted, self.cold, self.polished = True, True, polished
+        try:
+            yield
+        finally:
+            self.scripted, self.cold, self.polished = before
 
 
 class SolveNode(MatrixNode):
-    """``F(output, inputs) = 0``, with ``output = boundary`` at the Dirichlet nodes.
+    """``F(output, inputs) + load = 0``, with ``output = boundary`` at the Dirichlet nodes.
 
-    ``variables`` go with the equation's slots, the output among them. ``boundary``
-    vanishes at all other nodes.
+    ``variables`` go with the equation's slots, and end with the output. ``boundary``
+    vanishes at all other nodes. ``start`` is the script's initial guess.
     """
 
     def __init__(
-        self, equation: Equation, variables: list[Variable], boundary: Variable, guess: Array
+        self,
+        equation: Equation,
+        variables: list[Variable],
+        boundary: Variable,
+        load: Variable | None,
+        start: Variable,
+        manner: Manner,
     ) -> None:
-        output = variables[equation.unknown]
-        super().__init__([*(v for v in variables if v is not output), boundary], output)
+        *inputs, output = variables
+        super().__init__([*inputs, boundary, start, *filter(None, [load])], output)
         self.equation, self.variables, self.boundary = equation, variables, boundary
-        self._guess = guess
-        self._store: dict[Compiled, Linear] = {}
+        self.load, self.start, self.manner = load, start, manner
+        #: The solution at the last control, if that is kept.
+        self.guess: Array | None = None
+
+    def footprint(self) -> dict[Any, float]:
+        equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
+        sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
+        if equation.setting.setup.direct:
+            sizes[equation.pivot.place(names)] = _FACTOR_BYTES * rows
+        return sizes
 
     def _arrays(self, state: State, solution: Array) -> list[Array]:
-        return [solution if v is self.output else state[v] for v in self.variables]
+        return [*(state[v] for v in self.variables[:-1]), solution]
+
+    def with_boundary(self, state: State, y: Array | float) -> Array:
+        return np.where(self.equation.free, y, state[self.boundary])
+
+    def residual(self, state: State, y: Array) -> Array:
+        residual = self.equation.residual.vector(self._arrays(state, y))
+        return self.equation.free * (residual + state[self.load] if self.load else residual)
 
     def forward(self, state: State) -> None:
-        """Newton's method, which keeps an old Jacobian while that converges quickly."""
-        equation, ranks = self.equation, self.output.ranks
-        y = np.where(equation.free, self._guess, state[self.boundary])
-        solver = equation.solver(self, self._arrays(state, y))
-        renew, renewals, previous = equation.linear or not solver.prepared, 0, math.inf
-        before, reach = y, ranks.max(np.abs(y), 0.0)
-        for _ in range(100):
-            arrays = self._arrays(state, y)
-            residual = equation.free * equation.residual.vector(arrays)
-            size, fresh = math.inf, renew
-            if not ranks.any(~np.isfinite(residual)):
-                if renew:
-                    solver.prepare(arrays)
-                    renewals += 1
-                step = equation.free * solver.solve(residual, refine=False)
-                size = ranks.max(np.where(np.isfinite(step), np.abs(step), math.inf), 0.0)
-            if not (size < previous or fresh and size < math.inf):
-                if fresh:
-                    break
-                # The old Jacobian led astray, so its last step is taken back.
-                y, renew = before if size > 2 * previous or size == math.inf else y, True
-                continue
-            before, y = y, y - step
-            scale = ranks.max(np.abs(y), 0.0)
-            rate = size / previous if previous < math.inf else 0.5
-            exact = equation.linear and equation.setting.setup.direct
-            at_round_off = rate >= 0.5 and fresh and renewals > 1 and size <= 1e-7 * scale
-            if exact or at_round_off or size * min(rate, 1.0) <= _TOLERANCE * scale:
-                state[self.output] = self._guess = y
-                return
-            if scale < 1e-8 * reach:
-                # No relative test is ever met on the way to a solution that is zero.
-                y, reach, size = np.where(equation.free, 0.0, y), 0.0, math.inf
-            if renewals >= _MAX_JACOBIANS and not equation.linear:
-                break
-            renew, previous = equation.linear or (rate > 0.1 and previous < math.inf), size
-        raise EvaluationError("a state solve diverged or gave NaN")
+        manner, parameters = self.manner, self.equation.setting.setup.parameters
+        # An absolute tolerance would accept the last solution unchanged.
+        blunt = any(float(parameters.get(key, 0)) > 1e-12 for key in ("snes_atol", "ksp_atol"))
+        warm = None if manner.cold or manner.scripted and blunt else self.guess
+        start = state[self.start]
+        if not self.output.active:
+            y = self._as_scripted(state, start)
+        elif manner.scripted and not (manner.polished and self.equation.linear):
+            y = self._as_scripted(state, start, warm)
+            y = self._solve(state, y) if manner.polished else y
+        else:
+            try:
+                y = self._solve(state, start if warm is None else warm)
+            except EvaluationError:
+                # The script may know a better start, or a safer way than full steps.
+                plain = {"snes_type", "snes_linesearch_type"}.isdisjoint(parameters)
+                if self.equation.linear or plain and warm is not None:
+                    raise
+                y = self._solve(state, self._as_scripted(state, start))
+        state[self.output] = y
+        self.guess = y if self.keeps else None
+
+    def _as_scripted(self, state: State, start: Array, warm: Array | None = None) -> Array:
+        arrays = self._arrays(state, self.with_boundary(state, start if warm is None else warm))
+        try:
+            return self.equation.run_as_scripted(arrays, state[self.load] if self.load else None)
+        except EvaluationError:
+            if warm is not None:
+                return self._as_scripted(state, start)
+            if self.equation.linear and not self.equation.setting.setup.direct:
+                return self._solve(state, start)  # the tape has lost a solver object's Jp
+            raise
+
+    def _solve(self, state: State, guess: Array) -> Array:
+        equation = self.equation
+        solver = equation.solver(self.names(self.variables))
+        if equation.linear and equation.setting.setup.direct:
+            return self._solve_directly(state, solver)
+        y = self.with_boundary(state, guess)
+        if equation.linear:
+            solver.prepare(self._arrays(state, y))
+        return equation.newton.solve(
+            lambda y: self.residual(state, y), lambda y: self._arrays(state, y), solver, y
+        )
+
+    def _solve_directly(self, state: State, solver: JacobianSolver) -> Array:
+        lifted = state[self.boundary]
+        solver.prepare(self._arrays(state, lifted))
+        load = self.residual(state, lifted)
+        step = self.equation.free * solver.solve(load)
+        assert solver.matrix is not None
+        error, size = self.output.norms(solver.matrix.apply(step) - load, load).sum(axis=1)
+        if not error <= _BACKWARD_ERROR * size:
+            rough = solver.matrix.apply(step * self.output.ranks.random(len(step)))
+            if not error <= _BACKWARD_ERROR * (size + self.output.norms(rough).sum()):
+                raise EvaluationError("a linear state solve failed or gave NaN")
+        return lifted - step
+
+    def is_found_from_start(self, state: State) -> bool:
+        """Whether the script's Newton method is sure to reach the solution in ``state``."""
+        if self.equation.linear:
+            return True
+        self.linearise(state)
+        start, solution = self.with_boundary(state, state[self.start]), state[self.output]
+        step = self.equation.free * self._solver().solve(self.residual(state, start), refine=False)
+        after, before, size = self.output.norms(start - step - solution, start - solution, solution)
+        return after.sum() <= _KANTOROVICH * before.sum() + _BACKWARD_ERROR * size.sum()
 
     def _solver(self) -> JacobianSolver:
-        arrays = self._arrays(self.state, self.state[self.output])
-        solver = self.equation.solver(self, arrays)
-        solver.prepare(arrays)
+        solver = self.equation.solver(self.names(self.variables))
+        solver.prepare(self._arrays(self.state, self.state[self.output]))
         return solver
 
     def linearise(self, state: State) -> None:
-        if state is not self.state:
-            self._guess = state[self.output]
+        if state is not self.state and self.keeps:
+            self.guess = state[self.output]
         super().linearise(state)
 
     def invert(self, rhs: Array, transpose: bool) -> Array:
-        return self._solver().solve(rhs, transpose)
+        return self._solver().solve(rhs, transpose, self.manner.polished)
 
     def pivot(self) -> Linear | None:
-        solver = self._solver()
-        assert isinstance(solver, DirectSolver)
-        return solver.matrix
+        return self._solver().matrix
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         equation, ranks = self.equation, self.output.ranks
-        arrays = self._arrays(self.state, self.state[self.output])
+        arrays, names = (
+            self._arrays(self.state, self.state[self.output]),
+            self.names(self.variables),
+        )
+        identity = Selection.identity(ranks, self.output.size)
         terms: list[tuple[Variable, Linear]] = []
         for k, jacobian in equation.jacobians.items():
             source = self.boundary if k == equation.unknown else self.variables[k]
             if source.active:
-                operator = jacobian.operator(arrays, self._store)
+                operator = jacobian.operator(arrays, names)
                 terms.append((source, RowScaled(ranks, -1.0 * equation.free, operator)))
+        if self.load and self.load.active:
+            terms.append((self.load, RowScaled(ranks, -1.0 * equation.free, identity)))
         if self.boundary.active:
-            terms.append((self.boundary, Selection.identity(ranks, self.output.size)))
+            terms.append((self.boundary, identity))
         return terms
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
-        arrays = [
-            *self._arrays(self.state, self.state[self.output]),
-            self.equation.free * multiplier,
-        ]
+        solution, names = self.state[self.output], self.names(self.variables)
+        arrays = [*self._arrays(self.state, solution), self.equation.free * multiplier]
         return [
             block
             for i, j, hessian in self.equation.hessians
-            for block in curve(self.variables, i, j, hessian.operator(arrays, self._store), -1.0)
+            for block in curve(self.variables, i, j, hessian.operator(arrays, names), -1.0)
         ]
 
     def close(self) -> None:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
 from ..core.geometry import Array, Ranks
+from .agreement import together
+
+T = TypeVar("T")
 
 
 class Team:
@@ -29,6 +33,10 @@ class Team:
     @property
     def alone(self) -> bool:
         return self._across.size == 1 and self._gather is None
+
+    def agreed(self, action: Callable[[], T]) -> T:
+        """Members fail on their own, and must then all give up."""
+        return action() if self.alone else together(self.everyone, action)
 
     @property
     def additive(self) -> bool:

@@ -1,0 +1,152 @@
+"""Which equation a solve block stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import petsctools
+import ufl
+from firedrake.adjoint_utils.blocks import GenericSolveBlock, ProjectBlock
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives, extract_base_form_operators, extract_coefficients
+
+from .. import internals
+from ..degrees import share_rules
+from ..templates import Unreadable
+
+
+@dataclass(frozen=True)
+class Solved:
+    """``forms`` as :class:`Equation` takes them, plus weighted Cofunctions as ``loads``.
+
+    The script takes so many Newton ``steps``, or for 0 as many as it needs. They are
+    ``lagged`` if the result depends on the unknown's value before them.
+    """
+
+    forms: tuple[ufl.Form, ...]
+    loads: tuple[tuple[float, fd.Cofunction], ...]
+    parameters: dict[str, Any]
+    compiler: dict[str, Any]
+    steps: int
+    lagged: bool = False
+    #: Why the equation cannot be read, if it cannot.
+    obstacle: str = ""
+
+
+def solver_parameters(block: GenericSolveBlock) -> dict[str, Any]:
+    """A solve block's flat parameters, with what the command line adds under its prefix."""
+    parameters = petsctools.flatten_parameters(block.forward_kwargs.get("solver_parameters") or {})
+    if prefix := block.forward_kwargs.get("options_prefix"):
+        parameters.update(PETSc.Options(prefix.rstrip("_") + "_").getAll())
+    return dict(parameters)
+
+
+def _steps(block: GenericSolveBlock, parameters: dict[str, Any]) -> int:
+    if internals.has_own_solver(block):
+        default = internals.snes_type(block)
+    else:
+        default = "ksponly" if len(block.lhs.arguments()) == 2 else "newtonls"
+    if parameters.get("snes_type", default) == "ksponly":
+        return 1
+    fixed = parameters.get("snes_convergence_test") == "skip"
+    return int(parameters.get("snes_max_it", 50)) if fixed else 0
+
+
+def _apart(form: Any, sign: float) -> tuple[list[ufl.Form], list[tuple[float, fd.Cofunction]]]:
+    """The integrals of a form as none or one Form, and its Cofunctions times ``sign``."""
+    terms: Iterable[tuple[Any, Any]] = [(1.0, form)] if isinstance(form, ufl.BaseForm) else []
+    if isinstance(form, ufl.FormSum):
+        terms = zip(form.weights(), form.components(), strict=True)
+    forms, loads = [], []
+    for weight, term in terms:
+        if isinstance(term, fd.Cofunction) and isinstance(
+            weight, int | float | ufl.classes.ScalarValue
+        ):
+            loads.append((sign * float(weight), term))
+        elif not isinstance(term, ufl.Form | ufl.ZeroBaseForm):
+            raise Unreadable(f"a form holds a {type(term).__name__}, not only integrals")
+        elif extract_base_form_operators(term):
+            raise Unreadable("a form holds an interpolation or an external operator")
+        elif isinstance(term, ufl.Form) and not term.empty():
+            forms.append(term if weight == 1 else weight * term)
+    return [sum(forms[1:], forms[0])] if forms else [], loads
+
+
+def _holds(form: Any, function: fd.Function) -> bool:
+    return function in extract_coefficients(form)
+
+
+class SolveBlocks:
+    """Parses solve blocks. Those of a loop share the dearer answers."""
+
+    def __init__(self) -> None:
+        self._lagged: dict[Any, bool] = {}
+
+    def parse(self, block: GenericSolveBlock) -> Solved:
+        parameters = solver_parameters(block)
+        given = block.forward_kwargs.get("form_compiler_parameters") or {}
+        compiler = (
+            internals.compiler_parameters(block) if internals.has_own_solver(block) else given
+        )
+        solved = Solved((), (), parameters, dict(compiler), _steps(block, parameters))
+        try:
+            solved = self._with_forms(block, solved)
+        except Unreadable as error:
+            sides = [side for side in (block.lhs, block.rhs) if isinstance(side, ufl.BaseForm)]
+            matrix = getattr(block, "problem_J", None)
+            doubtful = sides if matrix is None else [matrix]
+            lagged = bool(solved.steps) and any(block.func in f.coefficients() for f in doubtful)
+            return replace(solved, lagged=lagged, obstacle=str(error))
+        if any(not isinstance(bc, fd.DirichletBC) for bc in block.bcs):
+            return replace(solved, obstacle="a solve has an EquationBC")
+        if any(v is not None for k, v in block.forward_kwargs.items() if k.endswith("_callback")):
+            return replace(solved, obstacle="a solver has a callback")
+        return solved
+
+    def _with_forms(self, block: GenericSolveBlock, solved: Solved) -> Solved:
+        if not isinstance(block.lhs, ufl.BaseForm):
+            raise Unreadable(f"a form is a {type(block.lhs).__name__}")
+        (left, own), (right, given) = _apart(block.lhs, 1.0), _apart(block.rhs, -1.0)
+        if not left:
+            raise Unreadable("an equation has no integrals")
+        solved = replace(solved, forms=(*left, *right), loads=(*own, *given))
+        if not solved.steps:
+            return solved
+        y, (form,) = block.func, left
+        matrix = form
+        if len(form.arguments()) == 1:
+            matrix = getattr(block, "problem_J", None) or block.forward_kwargs.get("J")
+            matrix = getattr(matrix, "a", matrix) or fd.derivative(form, y)
+            if not isinstance(matrix, ufl.Form):  # the derivative of a sum with Cofunctions
+                (matrix,), _ = _apart(expand_derivatives(matrix), 1.0)
+        places = [
+            f.coefficients().index(y) if _holds(f, y) else None for f in (*left, *right, matrix)
+        ]
+        key = (type(block), *(f.signature() for f in (*left, *right, matrix)), *places)
+        if key not in self._lagged:
+            self._lagged[key] = _is_lagged(block, solved, matrix)
+        if self._lagged[key] and matrix is not form:
+            solved = replace(solved, forms=(form, matrix))
+        return replace(solved, lagged=self._lagged[key])
+
+
+def _is_lagged(block: GenericSolveBlock, solved: Solved, matrix: ufl.Form) -> bool:
+    """Whether the step ``y0 - J(y0)^{-1} F(y0)`` depends on ``y0``."""
+    y, residual = block.func, solved.forms[0]
+    if residual is matrix:
+        if any(_holds(form, y) for form in solved.forms):
+            return True
+        residual = sum((-L for L in solved.forms[1:]), fd.action(matrix, y))
+    elif _holds(expand_derivatives(matrix), y):
+        return True
+    elif internals.has_own_solver(block) and internals.is_linear_problem(block):
+        # The residual is a(y) - L, and the sum keeps their integrals apart.
+        if sum(_holds(i, y) for i in residual.integrals()) != len(fd.action(matrix, y).integrals()):
+            return True
+    elif matrix.signature() != fd.derivative(residual, y).signature():
+        return True
+    one_rule = isinstance(block, ProjectBlock) or "quadrature_degree" in solved.compiler
+    return not (one_rule or share_rules(matrix, residual))
