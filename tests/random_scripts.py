@@ -58,6 +58,7 @@ class RandomScript:
         vars(self).update({key: rng.choice(values) for key, values in CHOICES.items()} | chosen)
         loaded = self.source == "Cofunction"
         self.keyword = None if loaded and self.keyword == "restrict" else self.keyword
+        self.solver = "cg" if loaded and self.solver == "matfree" else self.solver
         # The tape has no link from a restricted solver object to the user's Function, and
         # none from one with a Cofunction to its form compiler parameters.
         unlinked = {"restrict": self.condition is not None, "degree": loaded}

@@ -473,9 +473,9 @@ def test_the_result_is_on_the_branch_that_the_script_finds():
 
 def test_a_loose_solver_gets_a_note_on_what_it_leaves():
     loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.1, "snes_rtol": 0.1}
-    rf, _, cap = taped(lambda u: state(u, DirichletBC(V, 0, 1), solver_parameters=loose))
+    rf, _, _ = taped(lambda u: state(u, DirichletBC(V, 0, 1), solver_parameters=loose))
     with warnings.catch_warnings(action="error"):
-        assert "Tighten snes_rtol" in solved(rf, constraints=cap).notes[0]
+        assert "Tighten snes_rtol" in solved(rf).notes[0]
 
 
 @both

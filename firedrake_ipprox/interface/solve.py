@@ -80,7 +80,7 @@ class _Job:
         notes, warnings = model.messages()
         for note in (*options.notes, *notes):
             self.display.note(note)
-        model.team.agreed(lambda: [self._warn(text) for text in warnings])
+        model.team.agreed(lambda: self._warn(*warnings))
         self.checkpoint = None
         if request.checkpoint is not None:
             self.checkpoint = Checkpoint(request.checkpoint, model)
@@ -146,9 +146,10 @@ class _Job:
             self.display.note(note)
         self.model.settle(run.iterate.point.values.memento)
 
-    def _warn(self, text: str) -> None:
-        self.display.record(text)
-        warn(text)
+    def _warn(self, *texts: str) -> None:
+        for text in texts:
+            self.display.record(text)
+            warn(text)
 
     def _recover(self, run: Run) -> None:
         """Leave the tape at the last accepted iterate, or else where it was."""

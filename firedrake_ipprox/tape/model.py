@@ -8,7 +8,7 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
-from pyadjoint import OverloadedType, get_working_tape
+from pyadjoint import get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
@@ -184,8 +184,8 @@ class Model:
         ranks, value = self.controls.ranks, getattr(functional, "functional", None)
         tape = getattr(functional, "tape", None) or self.quantities.tape
         transcript = Transcript(tape, [control.block_variable for control in functional.controls])
-        taped = isinstance(value, OverloadedType)
-        outputs = [value.block_variable] if taped else Activity(transcript, []).results()
+        taped = getattr(value, "block_variable", None)
+        outputs = [taped] if taped else Activity(transcript, []).results()
         activity = Activity(transcript, outputs)
         refuse_unfollowable(activity)
         script = self._read(activity, controls, {})
@@ -216,7 +216,7 @@ class Model:
                 f"options['model'] is 'assembled', but {reason}. Use 'auto' or 'tape'."
             )
         self.notes += [
-            f"Falling back to pyadjoint, which is slower, for a part of the model, because {reason}."
+            f"Falling back to pyadjoint for a part of the model, which is slower, as {reason}."
             for reason in dict.fromkeys(reasons)
         ]
         steps = [s for s in self.scripts[0].steps if self.activity.is_active(s.statements[0])]

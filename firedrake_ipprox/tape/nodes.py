@@ -37,7 +37,7 @@ class AffineNode(MatrixNode):
 
     keeps = True
 
-    def __init__(self, terms: list[tuple[Variable, Linear]], output: Variable) -> None:
+    def __init__(self, terms: Sequence[tuple[Variable, Linear]], output: Variable) -> None:
         super().__init__([source for source, _ in terms], output)
         self.terms = terms
 

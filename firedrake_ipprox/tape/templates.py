@@ -255,5 +255,5 @@ class Library:
     def refresh(self) -> None:
         """Read those Constants again."""
         for holder, variable in self._constants.items():
-            if is_constant(holder) and not np.array_equal(variable.constant, holder.values()):
+            if is_constant(holder) and np.any(variable.constant != holder.values()):
                 variable.constant = variable.flatten(holder)

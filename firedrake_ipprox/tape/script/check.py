@@ -123,7 +123,7 @@ class Check:
 
     def _cone(self, step: Step, live: bool = False) -> tuple[list[Step], list[Version]]:
         """The steps back to the script's nearest known values, and the leaves that they read."""
-        steps, leaves, waiting = {step}, {}, [step]
+        steps, leaves, waiting = {step}, dict[Version, None](), [step]
         while waiting:
             for version in (v for s in waiting.pop().statements for v in s.inputs):
                 maker = self._steps.get(version)

@@ -86,7 +86,7 @@ class Data:
         return self.reader.variable(version).flatten(self.stored(version))
 
     def is_replaced(self, version: Version) -> bool:
-        """Whether ``Control.update`` or a run has given the tape another value than the script's."""
+        """Whether ``Control.update`` or a run has replaced the script's value on the tape."""
         holder, stored = version.output, self.stored(version)
         if isinstance(holder, float):
             return float(stored) != float(holder)
@@ -202,8 +202,8 @@ class Data:
             elif not weight and not same(self.ranks, live, self.current(version)):
                 difference = self.ranks.max(np.abs(live - self.current(version)), 0.0)
                 yield (
-                    f"Since it was taped, {name(holder)} has changed by up to {difference:.3g}. The "
-                    "taped value is used. To solve with new data f, call Control(f).update(f); "
+                    f"Since it was taped, {name(holder)} has changed by up to {difference:.3g}. "
+                    "The taped value is used. To solve with new data f, call Control(f).update(f); "
                     "if the change was part of the model, make it by assign or interpolate "
                     "while annotation is on."
                 )

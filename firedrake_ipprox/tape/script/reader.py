@@ -69,7 +69,8 @@ class Reader:
         }
 
     def read(self, statements: Iterable[Statement]) -> list[Step]:
-        steps, group, waiting = [], [], list(statements)
+        steps, waiting = [], list(statements)
+        group: list[Statement] = []
         last_use = {version: s for s in waiting for version in s.inputs}
         for statement in waiting:
             inside = (
@@ -237,7 +238,7 @@ class Reader:
         return self.add(AffineNode([(new, put), (whole, keep)], self.output(statement.outputs[0])))
 
     def guess(self, statement: Statement, version: Version) -> Variable:
-        """The variable of a version that may only start an iteration: as taped, unless it is known."""
+        """The variable of what may be only an initial guess: as taped, unless it is known."""
         reachable = self.activity.is_active(statement) or version not in self.activity.active
         if version in statement.inputs or reachable and version in self.activity.needed:
             return self.variable(version)

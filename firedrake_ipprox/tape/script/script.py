@@ -57,7 +57,7 @@ class Script:
 
     def check(self, snapshots: Mapping[Version, Array]) -> None:
         """Compare what no earlier call has compared, and give all data its values."""
-        blocks = [s.block for s in self.activity.statements if s.block is not None]
+        blocks = [s.block for s in self.activity.statements]
         scripted: dict[Version, Array] = {}
         if any(block not in self.ledger.checked for block in blocks):
             scripted = self._compare(Witnesses(self.data, snapshots))
@@ -104,7 +104,8 @@ class Script:
         for variable, values in given.items():
             self._fix(variable, values)
         for node in self._passive:
-            inputs, state = [source.constant for source in node.inputs], State()
+            state = State()
+            inputs = [state[source] for source in node.inputs]
             before = self._folded.get(node)
             known = before is not None and all(map(partial(same, self.ranks), inputs, before))
             if not (known or all(variable in given for variable in node.outputs)):

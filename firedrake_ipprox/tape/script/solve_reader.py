@@ -156,7 +156,7 @@ class SolveReader:
         )
 
     def _layout(self, bcs: list[fd.DirichletBC], output: Variable) -> list[tuple[Array, Array]]:
-        """For each condition, its space's entries in ``output`` and those that no later one sets."""
+        """For each condition, its space's entries in ``output``, and those that it sets last."""
         key = (output.space, *map(_nodes_of, bcs))
         if key not in self._layouts:
             owner, entries = np.full(output.size, -1), [entries_of(bc, output) for bc in bcs]

@@ -11,13 +11,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint_utils import blocks
-from pyadjoint import Block, Tape
+from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
@@ -27,7 +27,7 @@ from ..arrays import part_of, same
 from ..templates import is_constant, terminals
 from .solve_blocks import SolveBlocks, Solved
 
-Version = BlockVariable
+Version: TypeAlias = BlockVariable
 
 #: Only Firedrake's own classes are read, since a subclass may do anything.
 _KINDS = {
@@ -52,7 +52,7 @@ class Statement:
 
     kind: str
     number: int
-    block: Block | None
+    block: Block
     inputs: list[Version]
     outputs: list[Version] = field(default_factory=list)
     #: The version that each of the block's own dependencies stands for.
@@ -60,7 +60,7 @@ class Statement:
     #: The output's holder before the statement, if the tape shows it.
     previous: Version | None = None
     #: The entries of the whole that a part is.
-    place: Array | None = None
+    place: Array = field(default_factory=lambda: np.empty(0, int))
     solved: Solved | None = None
 
     def version(self, holder: Any) -> Version:
@@ -91,9 +91,7 @@ def name(holder: Any) -> str:
 def boundary_terminals(block: Block) -> list[Any]:
     """What the Dirichlet conditions of a solve read."""
     values = [internals.bc_value(bc) for bc in block.bcs if isinstance(bc, fd.DirichletBC)]
-    floats = [
-        value for value in values if hasattr(value, "block_variable") and isinstance(value, float)
-    ]
+    floats = [value for value in values if isinstance(value, AdjFloat)]
     return floats + terminals(*(boundary_expression(value) for value in values))
 
 
@@ -121,8 +119,8 @@ class Transcript:
         self._overlaid: set[Version] = set()
         self._seen: set[BlockVariable] = set()
         self._survey()
-        for self._number, block in enumerate(tape.get_blocks()):
-            self._follow(block)
+        for self._number, self._block in enumerate(tape.get_blocks()):
+            self._follow(self._block)
 
     def _survey(self) -> None:
         """Find each holder's first value, the owners of shared data, and meshes that move."""
@@ -206,7 +204,7 @@ class Transcript:
         part = self._new(holder)
         inputs = [self._current(whole)]
         self.statements.append(
-            Statement("read a part", self._number, None, inputs, [part], place=place)
+            Statement("read a part", self._number, self._block, inputs, [part], place=place)
         )
         return part
 
@@ -216,7 +214,7 @@ class Transcript:
             return self._part(holder, *window)
         if parent := self._mixed_parent(holder):
             return self._part(holder, parent[0], part_of(parent[0].function_space(), parent[1]))
-        if isinstance(holder, float):
+        if isinstance(holder, AdjFloat):
             return holder.block_variable
         known = self._latest(holder)
         return known or self._set(self._first.get(id(holder)) or self._new(holder), 0)
@@ -245,7 +243,7 @@ class Transcript:
         if isinstance(block, blocks.DirichletBCBlock):
             self.conditions[outputs[0]] = block
             return
-        dependencies = []
+        dependencies: list[BlockVariable] = []
         for variable in block.get_dependencies():
             condition = self.conditions.get(variable)
             dependencies += condition.get_dependencies() if condition else [variable]
@@ -271,14 +269,13 @@ class Transcript:
     def _overlay(self, part: Version, whole: Any, place: Array) -> None:
         inputs, merged = [part, self._current(whole)], self._new(whole)
         self.statements.append(
-            Statement("write a part", self._number, None, inputs, [merged], place=place)
+            Statement("write a part", self._number, self._block, inputs, [merged], place=place)
         )
         self._overlaid.add(self._set(merged, self._number + 1))
 
     def _complete(self, statement: Statement) -> None:
         """List the inputs of a statement."""
         block, listed = statement.block, {id(v.output): v for v in statement.taped.values()}
-        assert block is not None
         if isinstance(block, blocks.GenericSolveBlock):
             statement.solved = solved = self._solves.parse(block)
             sides = [side for side in (block.lhs, block.rhs) if isinstance(side, ufl.BaseForm)]

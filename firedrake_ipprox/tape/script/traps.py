@@ -109,8 +109,8 @@ def refuse_inexact_solvers(steps: list[Step], state: State) -> None:
         ).sum(axis=1)
         if left > _SOLVED * size:
             raise ReplayError(
-                f"The statement {step.statements[0]} does not solve its equation: its solver stops "
-                f"after one pass, which leaves {100 * left / size:.3g}% of a load. Let it converge, "
+                f"The statement {step.statements[0]} does not solve its equation: its solver "
+                f"stops after one pass, which leaves {100 * left / size:.3g}% of a load. Let it converge, "
                 "with ksp_type 'gmres'; for a lumped mass matrix, put a lumped quadrature rule in "
                 "the form, as dx(scheme='KMV', degree=1)."
             )
@@ -152,7 +152,7 @@ def applied_conditions(comparison: Comparison, state: State) -> Iterator[str]:
 
 def frozen_scalars(comparison: Comparison, state: State) -> Iterator[str]:
     """Doubts about a number that was computed from the control, and then used as a plain one."""
-    activity, computed, forms = comparison.data.activity, {}, set()
+    activity, computed, forms = comparison.data.activity, dict[float, Statement](), set[int]()
     needed = set(activity.statements)
     for statement in activity.transcript.statements:
         if computed and statement in needed:
