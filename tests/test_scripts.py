@@ -114,7 +114,7 @@ def constant_from_the_control(u):
 def components_of_a_vector(u):
     pair = Function(VectorFunctionSpace(V.mesh(), "CG", 1, dim=2))
     pair.sub(1).assign(u)
-    return state(pair[1] + 0.5 * pair.sub(1))
+    return state(pair[1] + 0.5 * Function(V).assign(pair.sub(1)))
 
 
 def sum_in_place(u):

@@ -110,9 +110,9 @@ def refuse_inexact_solvers(steps: list[Step], state: State) -> None:
         if left > _SOLVED * size:
             raise ReplayError(
                 f"The statement {step.statements[0]} does not solve its equation: its solver "
-                f"stops after one pass, which leaves {100 * left / size:.3g}% of a load. Let it converge, "
-                "with ksp_type 'gmres'; for a lumped mass matrix, put a lumped quadrature rule in "
-                "the form, as dx(scheme='KMV', degree=1)."
+                f"stops after one pass, which leaves {100 * left / size:.3g}% of a load. Let it "
+                "converge, with ksp_type 'gmres'; for a lumped mass matrix, put a lumped "
+                "quadrature rule in the form, as dx(scheme='KMV', degree=1)."
             )
 
 
