@@ -68,8 +68,7 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(shared_path, method):
     assert resumed.history[1].objective == pytest.approx(whole.history[1].objective)
 
 
-def several_controls():
-    mesh = UnitSquareMesh(3, 3)
+def several_controls(mesh):
     x = SpatialCoordinate(mesh)
     jumps = FunctionSpace(mesh, "DG", 1, variant="equispaced")
     w = Function(jumps * VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "RT", 1))
@@ -81,8 +80,9 @@ def several_controls():
 
 @both
 def test_every_kind_of_control_is_stored_whole(shared_path):
+    mesh = UnitSquareMesh(3, 3)  # another would be partitioned differently
     first, second = (
-        solved(several_controls(), checkpoint=shared_path / "run.h5", tol=1e-8) for _ in "12"
+        solved(several_controls(mesh), checkpoint=shared_path / "run.h5", tol=1e-8) for _ in "12"
     )
     assert second.inner_iterations == first.inner_iterations
     assert np.allclose(second.x, first.x, rtol=0, atol=1e-12)
@@ -99,8 +99,9 @@ def test_a_file_of_format_one_still_opens(tmp_path):
 
 @both
 def test_controls_on_two_meshes_of_one_name_resume(shared_path):
+    meshes = UnitSquareMesh(2, 2), UnitIntervalMesh(5)
+
     def two():
-        meshes = UnitSquareMesh(2, 2), UnitIntervalMesh(5)
         fields = [Function(FunctionSpace(mesh, "CG", 1)) for mesh in meshes]
         J = sum(
             assemble((exp(f) - 2 - SpatialCoordinate(f.function_space().mesh())[0]) ** 2 * dx)

@@ -52,8 +52,7 @@ class Newton:
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(self)
         parameters = {"snes_linesearch_type": "basic", "snes_max_it": _MAX_STEPS}
-        self._options = petsctools.OptionsManager(parameters, prefix + "newton_")
-        self._options.set_from_options(snes)
+        petsctools.OptionsManager(parameters, prefix + "newton_").set_from_options(snes)
         snes.setConvergenceTest(self._test)
 
     def solve(
@@ -70,8 +69,7 @@ class Newton:
             self._error: Exception | None = None
             self._jacobians, self._renew, self._fresh = 0, not self._lagging, False
             self._unknown.array = self._best
-            with self._options.inserted_options():
-                self._snes.solve(None, self._unknown)
+            self._snes.solve(None, self._unknown)
             if self._error and not isinstance(self._error, EvaluationError):
                 raise self._error
             if self._snes.getConvergedReason() > 0:
