@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from PIL import Image, ImageOps
 from scipy.optimize import NonlinearConstraint, OptimizeResult, minimize
 from scipy.sparse.linalg import LinearOperator
@@ -154,6 +155,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--paper", action="store_true", help="use the paper's method and schedule")
     flags = parser.parse_args()
+    PETSc.Options().delValue("--paper")  # PETSc reads the command line too
     faces = load_faces(flags.folder)
     result = learn(faces, disp=True, **(PAPER if flags.paper else {}))
     draw(faces, result, "dictionary_learning.png")

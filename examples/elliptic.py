@@ -64,6 +64,8 @@ if __name__ == "__main__":
     parser.add_argument("--method", choices=["auto", "newton", "lbfgs", "proxgrad"], default="auto")
     parser.add_argument("--picture", default="elliptic.png")
     flags, _ = parser.parse_known_args()  # the rest are PETSc's
+    for name in vars(flags):
+        PETSc.Options().delValue(f"--{name}")
     result = main(flags.setting, flags.mesh, flags.kernel, flags.method)
     plot_result(result, flags.picture)
     PETSc.Sys.Print(f"Objective {result.objective:.9f}; picture in {flags.picture}")

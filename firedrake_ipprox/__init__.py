@@ -4,10 +4,10 @@
 nonsmooth regularizers.
 """
 
-from .core.driver import Record, StartError
-from .core.kernels import Kernel, LogKernel, LogLikeKernel, PowerKernel
-from .core.proximal import Nodes
-from .core.regularizers import (
+from .core.constraints.kernels import Kernel, LogKernel, LogLikeKernel, PowerKernel
+from .core.outer.run import Record, StartError
+from .core.regularizers.nodes import Nodes
+from .core.regularizers.terms import (
     Box,
     GroupL2Norm,
     L1Norm,
@@ -23,8 +23,8 @@ from .interface.optimize import IPProxSolver, maximize, minimize
 from .interface.plotting import plot_field, plot_history, plot_result
 from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .interface.scipy_method import scipy_method
-from .tape.constraints import StateConstraint
-from .tape.script.errors import ReplayError, ReplayWarning
+from .tape.checks.errors import ReplayError, ReplayWarning
+from .tape.constraints.state_constraint import StateConstraint
 
 __version__ = "0.1.0"
 

@@ -3,8 +3,27 @@ import gc
 import matplotlib
 import pytest
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
+from firedrake.petsc import PETSc
 
 matplotlib.use("Agg")
+# PETSc reads the command line too, and would list pytest's flags as unused.
+PETSc.Options()["options_left"] = False
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test for both numbers of ranks tries its other methods on one rank only.
+
+    All methods share the model, which is where the ranks work together. Tests of what a
+    method does in parallel are marked ``every_method``.
+    """
+
+    def is_spare(item):
+        given = getattr(getattr(item, "callspec", None), "params", {})
+        twin = given.get("_nprocs") == 2 and given.get("method") in ("lbfgs", "proxgrad")
+        return twin and not item.get_closest_marker("every_method")
+
+    config.hook.pytest_deselected(items=list(filter(is_spare, items)))
+    items[:] = [item for item in items if not is_spare(item)]
 
 
 @pytest.fixture(autouse=True)

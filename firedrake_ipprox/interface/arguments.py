@@ -11,11 +11,11 @@ import numpy as np
 from pyadjoint import Control, get_working_tape, stop_annotating
 from scipy.optimize import Bounds
 
-from ..core.geometry import Array, Ranks
-from ..core.regularizers import Box, Regularizer, terms_of
-from ..tape.arrays import Variable
-from ..tape.controls import communicator
-from ..tape.problem import split
+from ..core.problem.ranks import Array, Ranks
+from ..core.regularizers.terms import Box, Regularizer, terms_of
+from ..tape.controls.vector import communicator
+from ..tape.graph.problem import split
+from ..tape.graph.variables import Variable
 
 Pair = tuple[Any, Any]
 

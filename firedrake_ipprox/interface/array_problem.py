@@ -12,9 +12,9 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.barrier import check_interior, equality_error
-from ..core.geometry import EPSILON, Array, Ranks
-from ..core.problem import EvaluationError, Problem, Values
+from ..core.constraints.barrier import check_interior, equality_error
+from ..core.problem.protocol import EvaluationError, Problem, Values
+from ..core.problem.ranks import EPSILON, Array, Ranks
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from pyadjoint import AdjFloat, no_annotations
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..core.feasibility import pin_immovable
-from ..core.geometry import Array
-from ..core.kernels import Kernel, as_kernel
+from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options
-from ..core.oracle import Oracle, Point
+from ..core.problem.oracle import Oracle, Point
+from ..core.problem.ranks import Array
+from ..core.start.feasible_point import ROUND_OFF, pin_immovable
+from ..tape.checks.errors import warn
 from ..tape.model import Model, unwrap
-from ..tape.script.errors import warn
 
 
 class BarrierReducedFunctional(AbstractReducedFunctional):
@@ -91,7 +91,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     def _without_immovable(self, point: Point) -> Point:
         """Pin what touches its bound whatever the control. New bounds are probed once."""
         oracle, whole = self._oracle, self._oracle.barrier
-        touching = np.abs(point.slack) <= 1e-13 * whole.magnitude(point.values.c)
+        touching = np.abs(point.slack) <= ROUND_OFF * whole.magnitude(point.values.c)
         if not whole.ranks.any(touching):
             return point
         if self._pinned is None or whole.ranks.any(

@@ -21,15 +21,15 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from ..core.driver import Record, Run
-from ..core.geometry import Array
-from ..core.oracle import Oracle, Point
-from ..tape.agreement import together
-from ..tape.arrays import Variable, owned, write
-from ..tape.internals import distinctly_named
+from ..core.outer.run import Record, Run
+from ..core.problem.oracle import Oracle, Point
+from ..core.problem.ranks import Array
+from ..tape.graph.failures import together
+from ..tape.graph.problem import split
+from ..tape.graph.variables import Variable, owned, write
 from ..tape.model import Model
-from ..tape.problem import split
-from ..tape.transfer import transfer
+from ..tape.spaces.transfer import transfer
+from ..tape.upstream.internals import distinctly_named
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_ipprox"

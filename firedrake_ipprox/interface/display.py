@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from ..core.driver import Record, Run
+from ..core.outer.run import Record, Run
 
 logger = logging.getLogger("firedrake_ipprox")
 

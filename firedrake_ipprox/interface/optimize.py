@@ -17,17 +17,17 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from scipy.optimize import Bounds
 
-from ..core.geometry import Ranks
-from ..core.kernels import Kernel, as_kernel
+from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options, check_method, check_tol
-from ..core.regularizers import Box, Regularizer
-from ..tape.agreement import together
-from ..tape.constraints import StateConstraint
-from ..tape.controls import communicator
+from ..core.problem.ranks import Ranks
+from ..core.regularizers.terms import Box, Regularizer
+from ..tape.constraints.state_constraint import StateConstraint
+from ..tape.controls.vector import communicator
+from ..tape.graph.failures import together
 from ..tape.model import unwrap
 from .arguments import bounds_by_control, from_scipy, pyadjoint_bounds, terms_by_control
+from .job import Request, solve
 from .result import InfeasibleError, Interrupted, NotConvergedError, Result
-from .solve import Request, solve
 
 Regularizers = Regularizer | list[Regularizer | None] | None
 Path = str | os.PathLike[str]

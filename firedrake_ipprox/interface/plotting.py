@@ -10,8 +10,8 @@ import numpy as np
 from pyadjoint import no_annotations
 from pyadjoint.enlisting import Enlist
 
-from ..core.geometry import Array, Ranks
-from ..tape.arrays import is_real
+from ..core.problem.ranks import Array, Ranks
+from ..tape.graph.variables import is_real
 from .result import Result
 
 _PIXELS = 240

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 
-from ..core.driver import Record, Run
-from ..core.geometry import Array
-from ..core.scaling import Tolerance
+from ..core.outer.run import Record, Run
+from ..core.problem.ranks import Array
+from ..core.problem.scaling import Tolerance
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,20 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import Bounds, OptimizeResult
 
-from ..core.barrier import Barrier
-from ..core.driver import Run
-from ..core.geometry import Array, Geometry, Ranks
-from ..core.kernels import Kernel, as_kernel
+from ..core.constraints.barrier import Barrier
+from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options, check_method, check_tol
-from ..core.oracle import Oracle
-from ..core.penalty import Penalty
-from ..core.proximal import Nodes
-from ..core.regularizers import Regularizer, resolve, separable_part
+from ..core.outer.run import Run
+from ..core.problem.geometry import Geometry
+from ..core.problem.oracle import Oracle
+from ..core.problem.ranks import Array, Ranks
+from ..core.regularizers.all_controls import Penalty
+from ..core.regularizers.nodes import Nodes
+from ..core.regularizers.terms import Regularizer, resolve, separable_part
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
-from .control_flow import wants_to_stop
 from .display import Display
+from .interrupts import wants_to_stop
 from .result import Result
 
 _STATUS = {

@@ -12,37 +12,37 @@ from pyadjoint import get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
-from ..core.barrier import Barrier
-from ..core.driver import start_error
-from ..core.geometry import Ranks
-from ..core.kernels import Kernel
+from ..core.constraints.barrier import Barrier
+from ..core.constraints.kernels import Kernel
 from ..core.options import Options
-from ..core.penalty import Penalty
-from ..core.problem import EvaluationError
-from ..core.regularizers import Regularizer
-from .arrays import Variable
-from .assembled import AssembledProblem
-from .callbacks import Listener
-from .controls import Controls, communicator
-from .graph import Node, State
-from .memory import within_budget
-from .opaque import FunctionalNode, is_plain, like_controls
-from .problem import GraphProblem
-from .quantities import Bounded, Quantities, integral_node
+from ..core.outer.run import start_error
+from ..core.problem.protocol import EvaluationError
+from ..core.problem.ranks import Ranks
+from ..core.regularizers.all_controls import Penalty
+from ..core.regularizers.terms import Regularizer
+from .checks.traps import refuse_unfollowable, refuse_wrong_replay
+from .constraints.quantities import Bounded, Quantities, integral_node
+from .controls.callbacks import Listener
+from .controls.vector import Controls, communicator
+from .forms.templates import Library
+from .graph.ensemble import Team
+from .graph.memory import within_budget
+from .graph.node import Node, State
+from .graph.problem import GraphProblem
+from .graph.variables import Variable
+from .nodes.solve import Manner
+from .nodes.user_objects import FunctionalNode, is_plain, like_controls
+from .preconditioners.choice import AssembledProblem
+from .publishing import preserving, publish, settle
+from .reading import Script
 from .script.activity import Activity
-from .script.publish import preserving, publish, settle
-from .script.script import Script
 from .script.transcript import Transcript
-from .script.traps import refuse_unfollowable, refuse_wrong_replay
-from .solves import Manner
-from .team import Team
-from .templates import Library
 
 #: What a model may keep on a rank by default, without and with a checkpointing schedule.
 _MEGABYTES = {False: 2000, True: 250}
 
 
-def unwrap(functional: Any) -> Any:
+def unwrap(functional: AbstractReducedFunctional) -> Any:
     """The reduced functional itself, if it is one."""
     if isinstance(functional, ReducedFunctionalNumPy):
         return functional.rf
@@ -57,7 +57,13 @@ def unwrap(functional: Any) -> Any:
 class Model:
     """``sign * functional`` with ``constraints``, checked and ready to be made a problem."""
 
-    def __init__(self, functional: Any, constraints: Any, options: Options, sign: float = 1.0):
+    def __init__(
+        self,
+        functional: AbstractReducedFunctional,
+        constraints: Any,
+        options: Options,
+        sign: float = 1.0,
+    ):
         if fd.utils.complex_mode:
             raise NotImplementedError(
                 "Firedrake is in complex mode, where inequalities have no meaning. Use a real "
@@ -178,7 +184,10 @@ class Model:
         return within_budget(script.nodes, wanted, 1e6 * megabytes * self.controls.ranks.size)
 
     def _other_functional(
-        self, functional: Any, controls: list[Variable], is_objective: bool = False
+        self,
+        functional: AbstractReducedFunctional,
+        controls: list[Variable],
+        is_objective: bool = False,
     ) -> tuple[list[Node], Variable]:
         """The nodes and output of a functional that is not read with the objective."""
         ranks, value = self.controls.ranks, getattr(functional, "functional", None)

@@ -1,1 +1,1 @@
-"""What the script did: read from its tape, and checked against what it computed."""
+"""What the script did, as far as its tape shows: statements and data."""

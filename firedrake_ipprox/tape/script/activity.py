@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from .. import internals
+from ..upstream import internals
 from .transcript import Statement, Transcript, Version
 
 #: Schedules that replay and differentiate correctly as often as asked.

@@ -16,12 +16,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...core.geometry import Array
-from .. import internals
-from ..arrays import Variable, same
-from ..templates import is_constant
+from ...core.problem.ranks import Array
+from ..forms.templates import is_constant
+from ..graph.variables import Variable, same
+from ..readers.statements import Reader, has_variable
+from ..upstream import internals
 from .ledger import Ledger, Memo
-from .reader import Reader, has_variable
 from .transcript import Version, name
 
 

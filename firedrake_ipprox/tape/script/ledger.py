@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary, WeakSet
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
-from ...core.geometry import Array
+from ...core.problem.ranks import Array
 
 
 @dataclass

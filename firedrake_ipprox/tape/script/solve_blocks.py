@@ -13,9 +13,10 @@ from firedrake.adjoint_utils.blocks import GenericSolveBlock, ProjectBlock
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_base_form_operators, extract_coefficients
 
-from .. import internals
-from ..degrees import share_rules
-from ..templates import Unreadable
+from ..forms.quadrature_rules import share_rules
+from ..forms.templates import Unreadable
+from ..upstream import internals
+from ..upstream.types import Symbolic
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _steps(block: GenericSolveBlock, parameters: dict[str, Any]) -> int:
     return int(parameters.get("snes_max_it", 50)) if fixed else 0
 
 
-def _apart(form: Any, sign: float) -> tuple[list[ufl.Form], list[tuple[float, fd.Cofunction]]]:
+def _apart(form: Symbolic, sign: float) -> tuple[list[ufl.Form], list[tuple[float, fd.Cofunction]]]:
     """The integrals of a form as none or one Form, and its Cofunctions times ``sign``."""
     terms: Iterable[tuple[Any, Any]] = [(1.0, form)] if isinstance(form, ufl.BaseForm) else []
     if isinstance(form, ufl.FormSum):
@@ -75,7 +76,7 @@ def _apart(form: Any, sign: float) -> tuple[list[ufl.Form], list[tuple[float, fd
     return [sum(forms[1:], forms[0])] if forms else [], loads
 
 
-def _holds(form: Any, function: fd.Function) -> bool:
+def _holds(form: Symbolic, function: fd.Function) -> bool:
     return function in extract_coefficients(form)
 
 

@@ -21,10 +21,11 @@ from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
-from ...core.geometry import Array, Ranks
-from .. import internals
-from ..arrays import part_of, same
-from ..templates import is_constant, terminals
+from ...core.problem.ranks import Array, Ranks
+from ..forms.templates import is_constant, terminals
+from ..graph.variables import part_of, same
+from ..upstream import internals
+from ..upstream.types import Holder
 from .solve_blocks import SolveBlocks, Solved
 
 Version: TypeAlias = BlockVariable
@@ -63,7 +64,7 @@ class Statement:
     place: Array = field(default_factory=lambda: np.empty(0, int))
     solved: Solved | None = None
 
-    def version(self, holder: Any) -> Version:
+    def version(self, holder: Holder) -> Version:
         return next(version for version in self.inputs if version.output is holder)
 
     @property
@@ -80,7 +81,7 @@ class Statement:
         return f"{kind} (block {self.number} of the tape, giving {results}{sources})"
 
 
-def name(holder: Any) -> str:
+def name(holder: Holder) -> str:
     if is_constant(holder):
         return f"the Constant {holder.name}"
     if isinstance(holder, fd.MeshGeometry):
@@ -150,17 +151,17 @@ class Transcript:
             Ranks(mesh.comm), stored.dat.data_ro, mesh.coordinates.dat.data_ro
         )
 
-    def _note_owner(self, holder: Any) -> None:
+    def _note_owner(self, holder: Holder) -> None:
         if isinstance(holder, fd.Function) and not self._mixed_parent(holder):
             for index, dat in enumerate(holder.dat):
                 if internals.view_parent(dat) is dat:
                     self._owners.setdefault(id(dat), (holder, index))
 
-    def _mixed_parent(self, holder: Any) -> tuple[Any, int] | None:
+    def _mixed_parent(self, holder: Holder) -> tuple[Any, int] | None:
         parent = internals.mixed_parent(holder) if isinstance(holder, fd.Function) else None
         return parent if parent and len(parent) == 2 else None
 
-    def _component(self, holder: Any) -> tuple[Any, Array] | None:
+    def _component(self, holder: Holder) -> tuple[Holder, Array] | None:
         """The taped vector that ``holder`` is a component of, and its entries there."""
         data = internals.view_parent(holder.dat) if isinstance(holder, fd.Function) else None
         if data is None or data is holder.dat or id(data) not in self._owners:
@@ -169,7 +170,7 @@ class Transcript:
         component, count = holder.function_space().component, data.cdim
         return whole, part_of(whole.function_space(), index)[component::count]
 
-    def version_at(self, holder: Any, number: int) -> Version | None:
+    def version_at(self, holder: Holder, number: int) -> Version | None:
         """What ``holder`` was when the tape had ``number`` blocks, if the tape shows it."""
         earlier = (
             version for since, version in reversed(self.history[id(holder)]) if since <= number
@@ -191,16 +192,16 @@ class Transcript:
         self.history[id(version.output)].append((since, version))
         return version
 
-    def _latest(self, holder: Any) -> Version | None:
+    def _latest(self, holder: Holder) -> Version | None:
         history = self.history[id(holder)]
         return history[-1][1] if history else None
 
-    def _new(self, holder: Any) -> Version:
+    def _new(self, holder: Holder) -> Version:
         version = BlockVariable(holder)
         self.untaped.add(version)
         return version
 
-    def _part(self, holder: Any, whole: Any, place: Array) -> Version:
+    def _part(self, holder: Holder, whole: Holder, place: Array) -> Version:
         part = self._new(holder)
         inputs = [self._current(whole)]
         self.statements.append(
@@ -208,7 +209,7 @@ class Transcript:
         )
         return part
 
-    def _current(self, holder: Any) -> Version:
+    def _current(self, holder: Holder) -> Version:
         """The version of a holder that the block in hand does not list."""
         if window := self._component(holder):
             return self._part(holder, *window)
@@ -266,7 +267,7 @@ class Transcript:
             if window := self._component(variable.output):
                 self._overlay(variable, *window)
 
-    def _overlay(self, part: Version, whole: Any, place: Array) -> None:
+    def _overlay(self, part: Version, whole: Holder, place: Array) -> None:
         inputs, merged = [part, self._current(whole)], self._new(whole)
         self.statements.append(
             Statement("write a part", self._number, self._block, inputs, [merged], place=place)
@@ -304,5 +305,5 @@ class Transcript:
         statement.inputs = [listed.get(key) or self._current(h) for key, h in unique.items()]
 
 
-def _is_value(holder: Any) -> bool:
+def _is_value(holder: Holder) -> bool:
     return isinstance(holder, fd.Function | fd.Cofunction)

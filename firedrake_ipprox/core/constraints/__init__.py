@@ -1,0 +1,1 @@
+"""The inequalities on constrained quantities, and their barrier."""

@@ -1,0 +1,204 @@
+"""Choosing a method, and starting its inner solver.
+
+A new solver subclasses ``InnerSolver``, gets a name in ``options.METHODS`` and its default
+tolerances in ``problem.scaling``, and is returned by :func:`start_solver`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..options import Options
+from ..problem.oracle import Oracle, Point
+from ..problem.ranks import TINY, Array
+from ..problem.scaling import Accuracy, Scales, rough_length
+from .base import InnerSolver, Iterate
+from .linear.curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
+from .newton.interior import InteriorNewton
+from .newton.proximal import ProximalNewton
+from .proximal_gradient import ProximalGradient
+
+#: A Hessian is wrong if it is off a difference by this part, beyond the gradient's noise.
+_DISAGREEMENT, _NOISE = 0.3, 1e-2
+#: Plain steps beat L-BFGS with a dear prox on more entries, at a larger relative tolerance.
+_MANY, _COARSE = 1000, 5e-5
+#: The first barrier takes no slack for less than this part of a typical step's change.
+_COMFORT = 0.01
+#: A first-order step under a strong barrier can leap into another basin, so it gets this part.
+_GENTLE = 0.01
+#: A warm start's complementarity is at least this part of the decrease left to it.
+_WARM_GAP = 0.01
+#: A derivative below this part of the largest is round-off.
+_UNFELT = 1e-14
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the user has chosen of how to solve."""
+
+    method: str
+    tol: float | None = None
+    options: Options = Options()
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What an earlier solve knew: a multiplier density, its complementarity, or ``nu``."""
+
+    density: Array | None = None
+    complementarity: float = 0.0
+    nu: float = 0.0
+
+
+def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method: str) -> str:
+    """Find out which derivatives work, and return why the Hessian does not, if so.
+
+    ``derivative`` must be the oracle's latest gradient; that may no longer hold after.
+    """
+    oracle.length = rough_length(oracle, point, derivative)
+    geometry, ranks = oracle.geometry, oracle.barrier.ranks
+    probe = geometry.primal(derivative) if geometry.ranks.any(derivative) else np.ones_like(point.x)
+    idle = np.zeros(oracle.barrier.size)
+
+    def failure(attempt: Callable[[], object]) -> str:
+        reason = ""
+        try:
+            attempt()
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # UFL's refusals are not even Exceptions
+            reason = f"{type(error).__name__}: {error}"
+        return (reason or "it failed on another rank") if ranks.any(bool(reason)) else ""
+
+    if oracle.problem.trusted:  # what is left to fail is the compiling of a second derivative
+        reason = failure(lambda: oracle.problem.hessian(probe, idle))
+        oracle.has_hessian = not reason
+        return reason if method in ("auto", "newton") else ""
+    oracle.has_hessian = oracle.has_tangent = False
+    if method == "proxgrad":
+        return ""
+    oracle.has_tangent = not failure(lambda: oracle.problem.tangent(probe))
+    if method == "lbfgs":
+        return ""
+    actions = []
+    reason = failure(lambda: actions.append(oracle.problem.hessian(probe, idle)[0]))
+    if not reason and not failure(
+        lambda: actions.append(oracle.difference_hessian(probe, idle)[0])
+    ):
+        exact, differenced = actions
+        error = geometry.dual_norm(exact - differenced)
+        noise = _NOISE * geometry.dual_norm(derivative) * geometry.norm(probe) / oracle.length
+        if not error <= _DISAGREEMENT * geometry.dual_norm(differenced) + noise:
+            reason = "it disagrees with differences of the gradient"
+    oracle.has_hessian = not reason
+    return reason
+
+
+def pick_method(oracle: Oracle, point: Point, derivative: Array, tol: float | None) -> str:
+    """What ``"auto"`` stands for, once the derivatives have been examined."""
+    if oracle.has_hessian:
+        return "newton"
+    # L-BFGS meets a large prox that is not entrywise by dozens of actions a step.
+    # Plain steps are then much quicker, unless they must be very accurate.
+    dear = oracle.penalty.separable is None and oracle.geometry.ranks.sum(len(point.x)) > _MANY
+    size = max(abs(point.objective), oracle.length * oracle.geometry.dual_norm(derivative))
+    return "proxgrad" if dear and tol and tol > _COARSE * size else "lbfgs"
+
+
+def nu_for(oracle: Oracle, slack: Array, gap: float) -> float:
+    """The barrier parameter whose multiplier estimate has complementarity ``gap``."""
+    barrier = oracle.barrier
+    return gap / barrier.pair(barrier.density(slack, 1.0), slack) if barrier.mass else 0.0
+
+
+def _comfortable(oracle: Oracle, point: Point, derivative: Array, scales: Scales) -> Array:
+    """The slacks, raised to a small part of what a typical step would change them by."""
+    barrier, geometry = oracle.barrier, oracle.geometry
+    if not barrier.mass:
+        return point.slack
+    descent = geometry.primal(derivative)
+    change = barrier.slack_change(oracle.tangent(descent))
+    change *= scales.length / (geometry.norm(descent) or 1.0)
+    return np.maximum(point.slack, _COMFORT * barrier.largest(np.abs(change)))
+
+
+def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
+    """The entries that can move and that something depends on."""
+    term, geometry = oracle.penalty.separable, oracle.geometry
+    if term is None:
+        return np.ones(len(point.x), bool)
+    if geometry.riesz:
+        return term.lower < term.upper
+    felt = (term.l1 > 0) | (term.quadratic > 0)
+    for gradient in gradients:
+        pull = np.abs(geometry.primal(gradient))
+        felt |= pull > _UNFELT * geometry.ranks.max(pull)
+    return felt & (term.lower < term.upper)
+
+
+def measure(oracle: Oracle, point: Point, derivative: Array, plan: Plan) -> Accuracy:
+    """The problem's scales at ``point``, and the tolerances that go with them."""
+    scales = Scales.measure(oracle, point, derivative)
+    oracle.length = scales.length
+    accuracy = Accuracy(oracle, point, scales, plan.method, plan.tol)
+    accuracy.gtol = plan.options.gtol
+    return accuracy
+
+
+def start_solver(
+    oracle: Oracle,
+    point: Point,
+    derivative: Array,
+    plan: Plan,
+    warm: WarmStart | None = None,
+    by_prox: bool = False,
+    accuracy: Accuracy | None = None,
+) -> InnerSolver:
+    """The inner solver at ``point``, where ``derivative`` of F is the latest gradient.
+
+    ``by_prox`` keeps a separable R off the central path. ``accuracy`` is from :func:`measure`.
+    """
+    barrier, geometry, penalty = oracle.barrier, oracle.geometry, oracle.penalty
+    method, options = plan.method, plan.options
+    accuracy = accuracy or measure(oracle, point, derivative, plan)
+    scales = accuracy.scales
+    slack = _comfortable(oracle, point, derivative, scales)
+    gap, known = scales.gap * (_GENTLE if method == "proxgrad" else 1.0), None
+    if warm and barrier.mass:
+        gap, known = warm.complementarity, warm.density
+        if known is not None:
+            gradient = oracle.lagrangian(point, known)
+            residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
+            gap = max(barrier.pair(known, point.slack), _WARM_GAP * residual * scales.length)
+            slack = np.maximum(point.slack, TINY)
+        gap = min(max(gap, accuracy.at(point).complementarity / 2), scales.gap)
+    nu = options.nu_initial or (warm and warm.nu) or nu_for(oracle, slack, gap)
+    density = barrier.density(point.slack if method == "proxgrad" else slack, nu)
+    if known is not None:
+        density = np.maximum(
+            known, barrier.density(_comfortable(oracle, point, derivative, scales), nu)
+        )
+    gradient = (
+        oracle.lagrangian(point, density) if barrier.mass or not oracle.has_hessian else derivative
+    )
+    residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
+    exact = penalty.separable is not None or not residual
+    start = Iterate(point, density, nu, residual, barrier.pair(density, point.slack), exact)
+    if method == "proxgrad":
+        return ProximalGradient(oracle, start, accuracy, options)
+
+    free = _free(oracle, point, [derivative, gradient])
+    curvature: Curvature
+    if method == "newton":
+        curvature = ExactCurvature(oracle, scales, options, free)
+    else:
+        curvature = LimitedMemoryCurvature(oracle, scales, options)
+    # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.
+    cheap_model = method == "lbfgs" and not barrier.mass and geometry.riesz is None
+    if penalty.separable is None or cheap_model or by_prox:
+        return ProximalNewton(oracle, start, accuracy, options, gradient, curvature)
+    level = barrier.pair(barrier.density(slack, nu), slack) or gap
+    return InteriorNewton(oracle, start, accuracy, options, gradient, curvature, free, level)

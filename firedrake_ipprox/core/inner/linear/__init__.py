@@ -1,0 +1,1 @@
+"""The linear system of a primal-dual step."""

@@ -1,0 +1,1 @@
+"""Primal-dual steps with an exact or a quasi-Newton Hessian."""

@@ -1,0 +1,221 @@
+r"""Primal-dual steps for the state constraints.
+
+Let :math:`s = -H(u) > 0` be the slacks, :math:`\omega` their weights, :math:`\mu` the multiplier
+density and :math:`L = F + \sum \omega \mu H`. A step is Newton's for
+
+.. math:: L'(u, \mu) + \partial R(u) \ni 0, \qquad \mu = \nu \phi'(-s).
+
+Eliminating :math:`d\mu = a - \mu - \Sigma\,ds`, with :math:`\Sigma = \mu \phi'' / \phi'`
+and the *aim* :math:`a = \nu \phi'(-s)`, leaves
+
+.. math:: (L'' + H'^T \omega \Sigma H' + D + \sigma G)\,du = -L'(u, a) - r, \qquad ds = -H' du.
+
+:math:`D` and :math:`r` are the curvature and slope of a model of :math:`R`, :math:`G` is the
+metric, and the *shift* :math:`\sigma` makes the matrix positive. As :math:`\mu` is an unknown of
+its own, :math:`\Sigma` stays accurate when :math:`\nu` falls. The merit function is in
+``line_search``.
+
+Reference: Nocedal and Wright, *Numerical Optimization*, 2nd edition, chapter 19.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+
+import numpy as np
+
+from ...options import Options
+from ...problem.oracle import Oracle, Point
+from ...problem.protocol import EvaluationError
+from ...problem.ranks import Array, Ranks
+from ...problem.scaling import Accuracy
+from ..base import InnerSolver, Iterate, Stalled
+from ..linear.conjugate_gradients import NegativeCurvature
+from ..linear.curvature import Curvature
+
+#: The part of a slack or density that one step may use up.
+TO_BOUNDARY = 0.995
+#: A density within this part of the barrier's own ends a subproblem.
+_CENTRED = 0.1
+#: One that strays from it by more than this factor is cut back.
+_STRAY = 1e8
+#: The shift grows at least by this factor, so many times in one step.
+_SHIFT_GROWTH, _MAX_SHIFTS = 4, 40
+#: Its first value and the value at which it is dropped, relative to the curvature.
+_FIRST_SHIFT, _NO_SHIFT = 1e-3, 1e-12
+#: It falls by this factor after a step of more than this length.
+_SHIFT_DECAY, _LONG_STEP = 0.2, 0.1
+#: ``maxiter`` and ``patience``, by whether the curvature is learnt.
+_LIMITS = {False: (500, 15), True: (10_000, 60)}
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Changes of the control, of the slacks and their density, and of the path's pairs."""
+
+    dx: Array
+    ds: Array
+    density: Array
+    path_slack: Array = field(default_factory=partial(np.empty, 0))
+    path_dual: Array = field(default_factory=partial(np.empty, 0))
+
+    def blend(self, mine: float, other: Direction, theirs: float) -> Direction:
+        names = [each.name for each in fields(self)]
+        return Direction(*(mine * getattr(self, n) + theirs * getattr(other, n) for n in names))
+
+    def scaled(self, factor: float) -> Direction:
+        return self.blend(factor, self, 0.0)
+
+
+def longest_step(ranks: Ranks, value: Array, change: Array, fraction: float) -> float:
+    """The largest step up to 1 that uses no more than ``fraction`` of any ``value``."""
+    return fraction / ranks.max(-change / value, fraction)
+
+
+class PrimalDual(InnerSolver):
+    """The steps above. Subclasses decide how R enters them."""
+
+    nu_decrease = 0.2
+    max_null_steps = 4
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        start: Iterate,
+        accuracy: Accuracy,
+        options: Options,
+        gradient: Array,
+        curvature: Curvature,
+    ) -> None:
+        """``gradient`` is the Lagrangian's at ``start``, and the oracle's latest."""
+        super().__init__(oracle, start, accuracy, options)
+        self.point, self.density, self.gradient = start.point, start.density, gradient
+        self.curvature = curvature
+        self.maxiter, self.patience = _LIMITS[curvature.learns]
+        #: The multiple of the metric that is added to make the step's model convex.
+        self.shift = 0.0
+
+    @abstractmethod
+    def step(self, nu: float, epsilon: float) -> Iterate:
+        """Move, and return the new iterate."""
+
+    @abstractmethod
+    def direction(self, aim: Array) -> Direction:
+        """The step that would make the density ``aim`` if the slacks did not move."""
+
+    @abstractmethod
+    def regularizer_merit(self, point: Point, move: Direction) -> float:
+        """R's part of the merit function at ``point``, reached by ``move``."""
+
+    @abstractmethod
+    def regularizer_slope(self, direction: Direction) -> float:
+        """A bound on the directional derivative of ``regularizer_merit``."""
+
+    def relinearise(self) -> None:
+        self.gradient = self.oracle.lagrangian(self.point, self.density)
+
+    def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
+        self.null_steps = 0
+        while True:
+            self.current = self.step(nu, epsilon)
+            yield self.current
+            if self.solved(nu, epsilon):
+                return
+
+    def solved(self, nu: float, epsilon: float) -> bool:
+        """Whether the iterate is stationary, and its density near the barrier's own."""
+        barrier, slack = self.oracle.barrier, self.point.slack
+        central = barrier.density(slack, nu)
+        deviation = barrier.pair(np.abs(self.density - central), slack)
+        centred = deviation <= _CENTRED * barrier.pair(central, slack)
+        return centred and self.residual() <= epsilon
+
+    def residual(self) -> float:
+        """The size of the dual residual that the steps drive to zero."""
+        return self.current.stationarity
+
+    def iterate(self, nu: float, stationarity: float, certified: bool, step: float) -> Iterate:
+        gap = self.oracle.barrier.pair(self.density, self.point.slack)
+        return Iterate(self.point, self.density, nu, stationarity, gap, certified, step)
+
+    @property
+    def sensitivity(self) -> Array:
+        """How fast the density rises as the slack falls."""
+        kernel, t = self.oracle.barrier.kernel, -self.point.slack
+        return self.density * kernel.second_derivative(t) / kernel.derivative(t)
+
+    def derivative_for(self, aim: Array) -> Array:
+        """The Lagrangian's derivative with the density ``aim``."""
+        return self.gradient + self.oracle.pullback(
+            self.oracle.barrier.multiplier(aim - self.density)
+        )
+
+    def state_changes(self, aim: Array, dc: Array) -> tuple[Array, Array]:
+        """The changes of slack and density that go with ``dc``."""
+        ds = self.oracle.barrier.slack_change(dc)
+        return ds, aim - self.density - self.sensitivity * ds
+
+    def convex_direction(self, aim: Array) -> Direction:
+        """``direction``, with a larger shift for as long as it meets negative curvature."""
+        scales = self.accuracy.scales
+        for _ in range(_MAX_SHIFTS):
+            try:
+                return self.direction(aim)
+            except NegativeCurvature as found:
+                deficit = -found.value / self.oracle.geometry.norm(found.direction) ** 2
+                least = _FIRST_SHIFT * min(self.curvature.bulk, scales.curvature)
+                self.shift = max(_SHIFT_GROWTH * self.shift, self.shift + 2 * deficit, least)
+                if not np.isfinite(self.shift):
+                    break
+            except EvaluationError as error:
+                raise Stalled(f"a derivative could not be had: {error}") from error
+        raise Stalled("the Hessian could not be made positive")
+
+    def primal_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
+        return longest_step(self.oracle.barrier.ranks, self.point.slack, direction.ds, fraction)
+
+    def dual_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
+        return longest_step(self.oracle.barrier.ranks, self.density, direction.density, fraction)
+
+    def slope(self, direction: Direction, nu: float) -> float:
+        """The directional derivative of the merit function."""
+        barrier = self.oracle.barrier
+        excess = self.density - barrier.density(self.point.slack, nu)
+        smooth = self.oracle.geometry.ranks.dot(self.gradient, direction.dx)
+        return smooth + barrier.pair(excess, direction.ds) + self.regularizer_slope(direction)
+
+    def merit(self, point: Point, move: Direction, nu: float) -> list[float]:
+        """The terms of the merit function at ``point``, reached by ``move``."""
+        barrier = nu * self.oracle.barrier.value(point.slack)
+        return [point.values.f, self.regularizer_merit(point, move), barrier]
+
+    def keeps(self, trial: Point, slack: Array) -> bool:
+        """Whether ``trial`` is strictly feasible, with at least ``slack`` to spare."""
+        return trial.feasible and not self.oracle.barrier.ranks.any(trial.slack < slack)
+
+    def destination(self, move: Direction) -> Array:
+        return self.oracle.penalty.project(self.point.x + move.dx)
+
+    def corrected(self, aim: Array, offset: Array) -> Direction:
+        """The direction whose slack change includes ``offset``."""
+        plain = self.convex_direction(aim - self.sensitivity * offset)
+        return replace(plain, ds=plain.ds + offset)
+
+    def accept(self, trial: Point, density: Array, nu: float, length: float) -> None:
+        """Make ``trial`` the current point."""
+        oracle, old = self.oracle, self.point
+        central = oracle.barrier.density(trial.slack, nu)
+        density = np.clip(density, central / _STRAY, _STRAY * central)
+        before = self.derivative_for(density) if self.curvature.learns else None
+        try:
+            self.gradient = oracle.lagrangian(trial, density)
+        except EvaluationError as error:
+            raise Stalled(f"a derivative could not be had: {error}") from error
+        self.point, self.density = trial, density
+        if before is not None:
+            self.curvature.update(trial.x - old.x, self.gradient - before)
+        if length > _LONG_STEP:
+            self.shift *= _SHIFT_DECAY if self.shift > _NO_SHIFT * self.curvature.bulk else 0.0

@@ -1,0 +1,84 @@
+"""Primal-dual steps that meet R through its prox."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...options import Options
+from ...problem.oracle import Oracle, Point
+from ...problem.ranks import Array
+from ...problem.scaling import Accuracy
+from ..base import Iterate
+from ..linear.curvature import Curvature
+from .line_search import line_search
+from .primal_dual import Direction, PrimalDual
+from .quadratic_model import QuadraticModel
+
+#: The part of the residual that a step may leave; more for a rough quasi-Newton model.
+_FORCING, _ROUGH_FORCING = 0.03, 0.2
+
+
+class ProximalNewton(PrimalDual):
+    """Each step minimises a quadratic model plus R itself.
+
+    A full step ends on an output of the prox. Its zeros and bounds are exact, and
+    it comes with the subgradient that certifies it.
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        start: Iterate,
+        accuracy: Accuracy,
+        options: Options,
+        gradient: Array,
+        curvature: Curvature,
+    ) -> None:
+        super().__init__(oracle, start, accuracy, options, gradient, curvature)
+        self._subgradient = np.zeros_like(gradient)
+        self._target = start.point.x
+        self._tolerance = 0.0
+        self._turn = 1
+
+    def direction(self, aim: Array) -> Direction:
+        oracle, x = self.oracle, self.point.x
+        stiffness = oracle.barrier.stiffness(self.sensitivity)
+
+        def action(dx: Array) -> tuple[Array, Array]:
+            image, dc = self.curvature.action(dx, stiffness)
+            return image + self.shift * oracle.geometry.dual(dx), dc
+
+        model = QuadraticModel(self.curvature, action, self.shift, x, self.derivative_for(aim))
+        self._target, self._subgradient, dc = model.minimise(
+            self._subgradient, self._tolerance, self._turn
+        )
+        self._turn = max(model.turn - 1, 1)
+        return Direction(self._target - x, *self.state_changes(aim, dc))
+
+    def destination(self, move: Direction) -> Array:
+        whole = not self.oracle.geometry.ranks.any(move.dx != self._target - self.point.x)
+        return self._target if whole else super().destination(move)
+
+    def regularizer_merit(self, point: Point, move: Direction) -> float:
+        return point.objective - point.values.f
+
+    def regularizer_slope(self, direction: Direction) -> float:
+        penalty = self.oracle.penalty
+        return penalty.value(self.destination(direction)) - penalty.value(self.point.x)
+
+    def step(self, nu: float, epsilon: float) -> Iterate:
+        oracle = self.oracle
+        aim = oracle.barrier.density(self.point.slack, nu)
+        goal = self.accuracy.at(self.point).stationarity
+        share = _ROUGH_FORCING if self.curvature.learns and oracle.barrier.mass else _FORCING
+        self._tolerance = max(share * self.current.stationarity, _ROUGH_FORCING * goal)
+        direction = self.convex_direction(aim)
+        trial, _, direction, length = line_search(self, direction, aim, nu)
+        self.accept(trial, self.density + self.dual_step(direction) * direction.density, nu, length)
+        certified = True
+        if oracle.penalty.separable:
+            residual = oracle.penalty.separable.residual(trial.x, self.gradient)
+        else:
+            residual = self.gradient + oracle.geometry.dual(self._subgradient)
+            certified = trial.x is self._target
+        return self.iterate(nu, oracle.geometry.dual_norm(residual), certified, length)

@@ -1,0 +1,206 @@
+"""The minimiser of a convex quadratic plus R, from the prox of R alone."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ...problem.ranks import EPSILON, Array, Operator
+from ..linear.conjugate_gradients import ConjugateGradients
+from ..linear.curvature import Curvature
+
+Action = Callable[[Array], tuple[Array, Array]]
+
+#: Limits on gradient steps, and on the conjugate gradients before a dearer preconditioner.
+_GRADIENT_STEPS, _PLAIN_ITERATIONS = 60, 10
+#: Limits on multiplier updates, on Newton steps for each, and on their conjugate gradients.
+_MAX_ROUNDS, _MAX_NEWTON, _MAX_CG = 12, 25, 300
+#: The factor between the envelope's steps, and between tolerances that give no descent.
+_SHRINK = 0.1
+#: By whether R is separable: otherwise the prox is differenced, which costs digits.
+_LAST_TURN = {True: 9, False: 6}
+#: The relative error of a sum, and the relative step of a difference.
+_ROUND_OFF, _DIFFERENCE = 1e-14, 1e-8
+#: A round that leaves more than this part of the error is the last.
+_STAGNANT = 0.9
+#: The values that a gradient step may compare with.
+_MEMORY = 8
+#: The part of the split's error that a round may leave, and of the residual that a step may.
+_SPLIT_SHARE, _FORCING = 0.1, 0.01
+#: The relative accuracy of a line search.
+_LENGTH_ERROR = 1e-3
+
+
+class QuadraticModel:
+    """``derivative . d + d . action(d) / 2 + R(x + d)``.
+
+    The augmented Lagrangian of the split between both terms replaces R by its
+    Moreau envelope. Semismooth Newton steps with exact line searches minimise
+    that, from any start and however stiff the barrier makes the quadratic.
+    """
+
+    def __init__(
+        self, curvature: Curvature, action: Action, shift: float, x: Array, derivative: Array
+    ):
+        self.curvature, self.action, self.shift = curvature, action, shift
+        self.x, self.derivative = x, derivative
+        self.geometry, self.penalty = curvature.oracle.geometry, curvature.oracle.penalty
+        self.bulk = curvature.bulk + shift
+
+    def minimise(
+        self, subgradient: Array, tolerance: float, turn: int
+    ) -> tuple[Array, Array, Array]:
+        """The minimiser, a primal subgradient of R there, and ``c' d``.
+
+        The envelope's step is ``_SHRINK**turn`` over the curvature, and ``turn`` rises.
+        """
+        geometry, x = self.geometry, self.x
+        d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
+        tolerance = max(tolerance, _ROUND_OFF * geometry.dual_norm(self.derivative))
+        if self.curvature.learns and not self.curvature.oracle.barrier.mass:
+            target, subgradient, image, dc = self._descend(tolerance)
+            if self._error(image, subgradient) <= tolerance and self._descends(target):
+                return target, subgradient, dc
+            d = target - x
+        last, error = _LAST_TURN[self.penalty.separable is not None], np.inf
+        for count in range(_MAX_ROUNDS):
+            self.turn = min(turn + count, last)
+            step = _SHRINK**self.turn / self.bulk
+            anchor = x + step * subgradient
+            d, image = self._relax(anchor, step, d, image, tolerance)
+            target, subgradient = self._envelope(anchor + d, step)
+            whole, dc = self.action(target - x)
+            previous, error = error, self._error(whole, subgradient)
+            if error <= tolerance and self._descends(target):
+                break
+            if self.turn == last and error > _STAGNANT * previous:
+                break
+            tolerance *= 1.0 if error > tolerance else _SHRINK
+        return target, subgradient, dc
+
+    def _error(self, image: Array, subgradient: Array) -> float:
+        return self.geometry.dual_norm(self.derivative + image + self.geometry.dual(subgradient))
+
+    def _descends(self, target: Array) -> bool:
+        before, linear = self.penalty.value(self.x), self.derivative
+        change = self.penalty.value(target) + self.geometry.ranks.dot(linear, target - self.x)
+        return change - before <= _ROUND_OFF * abs(before)
+
+    def _descend(self, tolerance: float) -> tuple[Array, Array, Array, Array]:
+        """A few spectral proximal-gradient steps, which often suffice without a barrier.
+
+        Returns the point, a subgradient of R there, and both parts of the action.
+        """
+        geometry, dot = self.geometry, self.geometry.ranks.dot
+        point, image, alpha = self.x, np.zeros_like(self.x), self.bulk
+        values = deque([self.penalty.value(point)], _MEMORY)
+        for _ in range(_GRADIENT_STEPS):
+            gradient = geometry.primal(self.derivative + image)
+            target, subgradient = self._envelope(point - gradient / alpha, 1 / alpha)
+            d = target - self.x
+            moved, dc = self.action(d)
+            if self._error(moved, subgradient) <= tolerance:
+                break
+            curve, size = dot(target - point, moved - image), geometry.norm(target - point)
+            if not curve > 0:
+                break
+            value = dot(self.derivative + 0.5 * moved, d) + self.penalty.value(target)
+            if value < max(values):
+                point, image = target, moved
+                values.append(value)
+            alpha = curve / size**2
+        return target, subgradient, moved, dc
+
+    def _envelope(self, z: Array, step: float) -> tuple[Array, Array]:
+        target = self.penalty.prox(z, step)
+        return target, (z - target) / step
+
+    def _relax(
+        self, anchor: Array, step: float, d: Array, image: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Minimise the augmented Lagrangian from ``d``; return the new one and its action."""
+        geometry = self.geometry
+        for _ in range(_MAX_NEWTON):
+            target, subgradient = self._envelope(anchor + d, step)
+            residual = self.derivative + image + geometry.dual(subgradient)
+            split = self.bulk * geometry.norm(target - self.x - d)
+            enough = max(tolerance / 2, _SPLIT_SHARE * split)
+            if geometry.dual_norm(residual) <= enough:
+                break
+            move, moved = self._newton(anchor + d, target, step, residual, enough)
+            length = self._length(anchor + d, step, self.derivative + image, move, moved)
+            d, image = d + length * move, image + length * moved
+            if length * geometry.norm(move) <= 4 * EPSILON * geometry.norm(self.x + d):
+                break
+        return d, image
+
+    def _prox_derivative(self, z: Array, target: Array, step: float) -> Operator:
+        norm = self.geometry.norm
+        reach = _DIFFERENCE * (norm(z) or norm(self.geometry.primal(self.derivative)) / self.bulk)
+
+        def derivative(dz: Array) -> Array:
+            h = reach / (norm(dz) or 1.0)
+            return (self.penalty.prox(z + h * dz, step) - target) / h
+
+        return derivative
+
+    def _newton(
+        self, z: Array, target: Array, step: float, residual: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The semismooth Newton direction, and the quadratic's action on it."""
+        geometry = self.geometry
+        slope = self.penalty.prox_slope(target, step)
+        near = self._prox_derivative(z, target, step) if slope is None else slope.__mul__
+
+        def action(dz: Array) -> tuple[Array, Array]:
+            image = self.action(dz)[0]
+            return image + geometry.dual(dz - near(dz)) / step, image
+
+        tolerance = max(tolerance, _FORCING * geometry.dual_norm(residual))
+        solver = ConjugateGradients(
+            geometry.ranks, action, len(z), len(z), self.curvature.oracle.barrier.ranks
+        )
+
+        def solve(precondition: Operator, maxiter: int) -> tuple[Array, Array]:
+            return solver.solve(
+                -residual, precondition, lambda r: geometry.dual_norm(r) <= tolerance, maxiter
+            )
+
+        if slope is not None:
+            diagonal = geometry.weights * (self.shift + (1.0 - slope) / step)
+            return solve(self.curvature.preconditioner(diagonal, np.ones(len(z), bool)), _MAX_CG)
+        # With the step 1/bulk, the prox's derivative inverts bulk plus R's curvature.
+        outside = target + (z - target) / (step * self.bulk)
+        far = self._prox_derivative(outside, target, 1 / self.bulk)
+
+        def roughly(dual: Array) -> Array:
+            primal = geometry.primal(dual)
+            return far(primal) / self.bulk + step * primal
+
+        # The better preconditioner costs a prox for each vector that the model stores.
+        solution = solve(roughly, _PLAIN_ITERATIONS)
+        if solver.iterations < _PLAIN_ITERATIONS:
+            return solution
+        return solve(self.curvature.improve(roughly), _MAX_CG)
+
+    def _length(self, z: Array, step: float, derivative: Array, move: Array, moved: Array) -> float:
+        """The step along ``move``, at most 1, that minimises the augmented Lagrangian."""
+        geometry = self.geometry
+
+        def slope(length: float) -> float:
+            subgradient = self._envelope(z + length * move, step)[1]
+            return geometry.ranks.dot(
+                move, derivative + length * moved + geometry.dual(subgradient)
+            )
+
+        first = slope(0.0)
+        if not first < 0:
+            return 0.0
+        return (
+            1.0
+            if slope(1.0) <= -_FORCING * first
+            else brentq(slope, 0.0, 1.0, rtol=_LENGTH_ERROR, xtol=_ROUND_OFF)
+        )

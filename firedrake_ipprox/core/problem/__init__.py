@@ -1,0 +1,1 @@
+"""What is minimised, as the solvers see it: values, derivatives, inner product and units."""

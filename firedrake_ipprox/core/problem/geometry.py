@@ -1,0 +1,42 @@
+"""The inner product of the control space.
+
+A vector is a flat array of the entries that this rank owns. A *primal* vector
+holds values; a *dual* vector holds a derivative, and pairs with a primal one by
+the plain dot product.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .ranks import Array, Operator, Ranks
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The inner product that gradients, norms, step rules and proxes share.
+
+    It is the diagonal ``weights`` unless ``gram`` (primal to dual) and its inverse
+    ``riesz`` are given; ``weights`` is then a diagonal stand-in for scaling.
+    """
+
+    ranks: Ranks
+    weights: Array
+    name: str
+    gram: Operator | None = None
+    riesz: Operator | None = None
+
+    def dual(self, primal: Array) -> Array:
+        """The functional that pairs like an inner product with ``primal``."""
+        return self.gram(primal) if self.gram else self.weights * primal
+
+    def primal(self, dual: Array) -> Array:
+        """The Riesz representative of ``dual``."""
+        return self.riesz(dual) if self.riesz else dual / self.weights
+
+    def norm(self, primal: Array) -> float:
+        return math.sqrt(abs(self.ranks.dot(primal, self.dual(primal))))
+
+    def dual_norm(self, dual: Array) -> float:
+        return math.sqrt(abs(self.ranks.dot(dual, self.primal(dual))))

@@ -1,0 +1,72 @@
+"""What the core needs to know about a smooth objective F and quantities c."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from .ranks import Array, Operator
+
+
+class EvaluationError(ArithmeticError):
+    """The model has no value here. Raised on all ranks together."""
+
+
+@dataclass(frozen=True)
+class Values:
+    """F and c at ``x``, and whatever the problem needs to return there."""
+
+    x: Array
+    f: float
+    c: Array
+    memento: Any = None
+
+
+class Problem(ABC):
+    """Values and derivatives of ``x -> (F, c)``.
+
+    ``gradient`` fixes the point and the multiplier that the other derivatives
+    refer to; ``evaluate`` does not disturb them. A *stiffness* is a nonnegative
+    diagonal matrix on ``c``. A derivative that does not exist may raise anything.
+    """
+
+    #: Whether ``tangent`` and ``hessian`` need no check before they are relied on.
+    trusted: bool = False
+    #: Whether F has no meaning at infeasible points, where it is then reported as zero.
+    confined: bool = False
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Values:
+        """Solve the model, or raise :class:`EvaluationError`."""
+
+    @abstractmethod
+    def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
+        """The dual derivative of the Lagrangian ``weight * F + multiplier . c``."""
+
+    @abstractmethod
+    def pullback(self, multiplier: Array) -> Array:
+        """The dual derivative of ``multiplier . c``."""
+
+    @abstractmethod
+    def tangent(self, dx: Array) -> Array:
+        """The change ``c' dx``."""
+
+    @abstractmethod
+    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+        """The dual vector ``(L'' + c'^T stiffness c') dx``, and ``c' dx``."""
+
+    def preconditioner(self, diagonal: Array, floor: Array, free: Array) -> Operator | None:
+        """A cheap approximate inverse of ``L'' + diagonal`` on the ``free`` entries.
+
+        ``floor`` estimates the diagonal of ``L''`` where the problem cannot.
+        """
+        return None
+
+    def factorisation_cost(self) -> int | None:
+        """What ``factorise`` costs, in Hessian actions; ``None`` if it is not on offer."""
+        return None
+
+    def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
+        """The inverse of ``hessian + diagonal`` on the ``free`` entries, if it can be had."""
+        return None

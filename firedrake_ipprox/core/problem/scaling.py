@@ -1,0 +1,169 @@
+"""The problem's own units, and tolerances stated in them.
+
+Every default is built from these, so that rescaling the objective, the control,
+the state or the domain leaves the iterates as they are.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .oracle import Oracle, Point
+from .protocol import EvaluationError
+from .ranks import Array
+
+#: Relative stationarity and complementarity. First-order steps pay dearly for a small nu.
+_RELATIVE = {"newton": (1e-6, 1e-6), "lbfgs": (1e-5, 1e-6), "proxgrad": (1e-4, 5e-6)}
+#: An objective below this part of the problem's energy counts as zero.
+_ZERO = 1e-5
+#: A start was remote if the energy near the end is below this part of the objective's size.
+_REMOTE = 1e-3
+#: A length below this part of another is its round-off.
+_NEGLIGIBLE = 1e-10
+#: The same for a guess, beside the length of a control of ones.
+_SMALLEST_GUESS = 1e-11
+#: Estimates of a length stay within these factors of the rough one.
+_NEAR, _FAR = 1e-2, 1e3
+#: Curvature that changes the slope by less than this part over one length counts as none.
+_FLAT = 1e-3
+#: The decrease to come is at least this part of the energy, also at a minimum.
+_LEAST_GAP = 1e-8
+#: A control that shrinks keeps this part of its first size in the tolerance.
+_LEAST_LENGTH = 0.1
+#: Stands for an infinite width of the bounds, and can be squared.
+_UNBOUNDED = 1e100
+
+
+def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
+    """A first guess at the size of a control, good enough to probe with."""
+    geometry, box = oracle.geometry, oracle.penalty.separable
+    slope = geometry.dual_norm(derivative)
+    unit = geometry.norm(np.ones_like(point.x))
+    guesses = [abs(point.values.f) / slope if slope else 0.0]
+    if box:
+        ends = np.abs([box.lower, box.upper])
+        guesses.append(geometry.norm(np.where(np.isfinite(ends), ends, 0.0).max(axis=0)))
+    # At a minimum of value zero, the first guess is a quotient of round-off errors.
+    reach = min((guess for guess in guesses if guess > _SMALLEST_GUESS * unit), default=0.0)
+    size = geometry.norm(point.x)
+    return max(size, _NEAR * reach) if size else reach or unit
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes near one point.
+
+    ``length`` is that of a control, ``curvature`` that of the objective along its
+    steepest descent, ``gap`` a guess at the decrease to come, and ``energy`` the
+    larger of that and what the objective changes when the control doubles.
+    """
+
+    length: float
+    curvature: float
+    gap: float
+    energy: float
+
+    @classmethod
+    def measure(cls, oracle: Oracle, point: Point, derivative: Array) -> Scales:
+        """From up to two Hessian actions; ``derivative`` must be the latest gradient."""
+        geometry, x = oracle.geometry, point.x
+        rough = rough_length(oracle, point, derivative)
+        step = rough / (geometry.dual_norm(derivative) or 1.0)
+        descent = oracle.penalty.descent(x, derivative, step)
+        slope, size = geometry.norm(descent), geometry.norm(x)
+        curvature = curvature_along(oracle, descent)
+        # Differences cannot tell a very small curvature from none.
+        curved = curvature * rough > (0.0 if oracle.has_hessian else _FLAT * slope)
+        travel = min(slope / curvature, _FAR * rough) if curved else rough
+        if (box := oracle.penalty.separable) and not geometry.gram:
+            travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, _UNBOUNDED)))
+        length, energy = max(size, travel), curvature_along(oracle, x) * size**2
+        if length < _NEGLIGIBLE * rough:
+            length, energy = rough, curvature * rough**2
+        gap = slope * length
+        energy = max(gap, energy) or abs(point.objective) or 1.0
+        gap = max(gap, _LEAST_GAP * energy)
+        return cls(length, max(curvature, _FLAT * gap / length**2), gap, energy)
+
+
+def curvature_along(oracle: Oracle, direction: Array) -> float:
+    """The size of the Lagrangian's and the quadratic term's Rayleigh quotient."""
+    geometry, separable = oracle.geometry, oracle.penalty.separable
+    size = geometry.norm(direction)
+    if not size:
+        return 0.0
+    try:
+        action = oracle.hessian(direction, np.zeros(oracle.barrier.size))[0]
+    except EvaluationError:
+        return 0.0
+    if separable:
+        action = action + separable.nodes.weights * separable.quadratic * direction
+    curvature = abs(geometry.ranks.dot(direction, action)) / size**2
+    return curvature if math.isfinite(curvature) else 0.0
+
+
+class Tolerance(NamedTuple):
+    """The absolute bounds that a successful result meets."""
+
+    stationarity: float
+    complementarity: float
+
+
+class Accuracy:
+    """The tolerance at each point: ``tol``, or a small part of the objective's size.
+
+    That size is the objective itself, but no more than it varies (a constant offset
+    does not loosen anything) and no less than a floor (its minimum may be zero).
+    """
+
+    def __init__(
+        self, oracle: Oracle, start: Point, scales: Scales, method: str, tol: float | None
+    ) -> None:
+        self.oracle, self.scales, self.tol = oracle, scales, tol
+        #: A further bound on stationarity, for as long as the run gets nearer to it.
+        self.gtol: float | None = None
+        self._first = start.objective
+        easy = method == "proxgrad" and not oracle.barrier.mass
+        self._relative = _RELATIVE["lbfgs" if easy else method]
+        self._floor = _ZERO * scales.energy
+        self._ceiling, self._least_length = math.inf, _LEAST_LENGTH * scales.length
+
+    def _size(self, point: Point) -> float:
+        variation = max(abs(self._first - point.objective), self.scales.energy)
+        return max(min(abs(point.objective), variation, self._ceiling), self._floor)
+
+    def length(self, point: Point) -> float:
+        """The size of a control near ``point``."""
+        return max(self.oracle.geometry.norm(point.x), self._least_length)
+
+    def relative(self, point: Point) -> Tolerance:
+        """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
+        size = self._size(point)
+        return Tolerance(self._relative[0] * size / self.length(point), self._relative[1] * size)
+
+    def at(self, point: Point) -> Tolerance:
+        if self.tol:
+            return Tolerance(self.tol, self.tol)
+        stationarity, complementarity = self.relative(point)
+        return Tolerance(min(stationarity, self.gtol or math.inf), complementarity)
+
+    def tighten(self, point: Point) -> None:
+        """Measure the objective's size again at ``point``, as a remote start overrates it.
+
+        This moves the oracle's linearisation.
+        """
+        oracle, geometry = self.oracle, self.oracle.geometry
+        derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
+        length = max(geometry.norm(point.x), _NEAR * self.scales.length)
+        energy, size = geometry.dual_norm(derivative) * length, self._size(point)
+        enough = size / _ZERO if size == self._floor else _REMOTE * size
+        for direction in (point.x, np.ones_like(point.x), geometry.primal(derivative)):
+            if energy < enough:
+                energy = max(energy, curvature_along(oracle, direction) * length**2)
+        if 0 < energy < enough:
+            self._floor, self._ceiling = min(self._floor, _ZERO * energy), energy
+            self._least_length = min(self._least_length, length)

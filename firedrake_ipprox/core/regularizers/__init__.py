@@ -1,0 +1,1 @@
+"""The nonsmooth term R: what users write, and its proximal map."""

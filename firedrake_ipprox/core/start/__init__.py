@@ -1,0 +1,1 @@
+"""From any control to the first iterate."""

@@ -1,0 +1,67 @@
+"""What is left of the values that the script computed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import firedrake as fd
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+
+from ...core.problem.ranks import Array
+from ..forms.templates import is_constant
+from ..script.data import Data
+from ..script.transcript import Version
+from ..upstream import internals
+
+
+class Witnesses:
+    """The script's own values: floats, the tape's records, and constraints' ``snapshots``.
+
+    A replay writes over the records, a schedule drops them, and the adjoint of a solver
+    object writes into the Functions that snapshots are taken from.
+    """
+
+    def __init__(self, data: Data, snapshots: Mapping[Version, Array]) -> None:
+        self.data, self.snapshots, transcript = data, snapshots, data.transcript
+        self.replayed = internals.has_replayed(transcript.tape)
+        adjoints = {
+            id(b.lhs): b for b in transcript.tape.get_blocks() if internals.has_run_adjoint(b)
+        }
+        self._spoilt = {id(f) for b in adjoints.values() for f in internals.written_by_adjoint(b)}
+
+    def is_spoilt(self, version: Version) -> bool:
+        return id(version.output) in self._spoilt
+
+    def is_recorded(self, version: Version) -> bool:
+        """Whether the tape still has the script's value."""
+        record = self.data.transcript.records.get(version)
+        if isinstance(version.output, float):
+            return True
+        return not (
+            record is None
+            or self.replayed
+            or record in self.data.ledger.published
+            or record.checkpoint is None
+            or isinstance(record.checkpoint, DelegatedFunctionCheckpoint)
+            or is_constant(version.output)
+        )
+
+    def is_live(self, version: Version) -> bool:
+        """Whether the user's own object should still have the script's value."""
+        holder = version.output
+        whole = isinstance(holder, fd.Function | fd.Cofunction) and not internals.mixed_parent(
+            holder
+        )
+        return whole and self.data.is_last(version) and not self.is_spoilt(version)
+
+    def value(self, version: Version, live: bool) -> Array | None:
+        """The script's value, if it is known; if ``live``, also from the user's objects."""
+        variable, holder = self.data.reader.variable(version), version.output
+        if isinstance(holder, float):
+            return variable.flatten(holder)
+        if self.is_recorded(version):
+            record = self.data.transcript.records[version]
+            return variable.flatten(record.checkpoint if variable.mesh else record.saved_output)
+        if version in self.snapshots and not self.is_spoilt(version):
+            return self.snapshots[version]
+        return self.data.live(version) if live and self.is_live(version) else None

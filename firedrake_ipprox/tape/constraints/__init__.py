@@ -1,0 +1,1 @@
+"""From a ``StateConstraint`` to a variable with bounds and weights."""

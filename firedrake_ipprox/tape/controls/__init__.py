@@ -1,0 +1,1 @@
+"""pyadjoint's controls as one vector, with their metric and callbacks."""

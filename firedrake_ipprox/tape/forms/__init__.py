@@ -1,0 +1,1 @@
+"""UFL forms, differentiated and compiled once for all their uses."""

@@ -1,0 +1,1 @@
+"""A model as nodes between flat arrays, and the sweeps over them."""

@@ -1,0 +1,117 @@
+"""Holding a long model within a memory budget, by doing some work again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from .node import Node, State, Sweep
+from .variables import Variable
+
+#: Bytes for each entry of a variable: a few states, a tangent, and adjoints of both orders.
+_ENTRY_BYTES = 64
+#: A model with no more sets of operators than this is no loop, and keeps them all.
+_FEW = 8
+
+
+class Segment(Node):
+    """Consecutive nodes whose values, apart from ``outputs``, each sweep computes again."""
+
+    def __init__(self, nodes: list[Node], wanted: set[Variable]) -> None:
+        self.nodes = nodes
+        made = dict.fromkeys(v for node in nodes for v in node.outputs)
+        self.inputs = [v for node in nodes for v in node.inputs if v not in made]
+        self.outputs = [v for v in made if v in wanted]
+        self._own = [v for v in made if v not in wanted]
+        self._state, self._seeds = State(), Sweep()
+
+    def _run(self, state: State) -> State:
+        inner = State({v: state[v] for v in self.inputs})
+        for node in self.nodes:
+            node.forward(inner)
+        return inner
+
+    def _open(self) -> None:
+        inner = self._run(self._state)
+        for node in self.nodes:
+            node.linearise(inner)
+
+    def _shut(self, *sweeps: Sweep) -> None:
+        for node in self.nodes:
+            node.release()
+        for variable in self._own:
+            for sweep in sweeps:
+                sweep.pop(variable, None)
+
+    def forward(self, state: State) -> None:
+        inner = self._run(state)
+        state.update({v: inner[v] for v in self.outputs})
+
+    def linearise(self, state: State) -> None:
+        self._state = state
+
+    def tangent(self, dots: Sweep) -> None:
+        self._open()
+        for node in self.nodes:
+            node.tangent(dots)
+        self._shut(dots)
+
+    def adjoint(self, bars: Sweep, remember: bool) -> None:
+        if remember:
+            self._seeds = {v: bars[v] for v in self.outputs if v in bars}
+        self._open()
+        for node in reversed(self.nodes):
+            node.adjoint(bars, False)
+        self._shut(bars)
+
+    def second(self, dots: Sweep, bars: Sweep) -> None:
+        self._open()
+        first = dict(self._seeds)
+        for node in self.nodes:
+            node.tangent(dots)
+        for node in reversed(self.nodes):
+            node.adjoint(first, True)
+            node.second(dots, bars)
+        self._shut(dots, bars)
+
+    def close(self) -> None:
+        for node in self.nodes:
+            node.close()
+
+
+def opened(nodes: list[Node]) -> list[Node]:
+    """``nodes``, with those of each segment in its place."""
+    return [
+        each for node in nodes for each in (node.nodes if isinstance(node, Segment) else [node])
+    ]
+
+
+def value_bytes(variables: Iterable[Variable]) -> float:
+    """What the sweeps hold for these variables, on all ranks together."""
+    return _ENTRY_BYTES * sum(v.space.dim() for v in variables if v.space is not None)
+
+
+def within_budget(nodes: list[Node], wanted: set[Variable], budget: float) -> list[Node]:
+    """Let nodes keep their operators while they fit; if not even the values do, segment them.
+
+    ``wanted`` are the outputs that others read. With segments of equal length,
+    memory grows as the square root of the number of nodes.
+    """
+    left = budget - value_bytes(v for node in nodes for v in node.outputs)
+    if left < 0 and len(nodes) > _FEW:
+        length, segments = math.isqrt(4 * len(nodes)), list[Node]()
+        for start in reversed(range(0, len(nodes), length)):
+            segments.insert(0, Segment(nodes[start : start + length], wanted))
+            wanted = wanted | set(segments[0].inputs)
+        return segments
+    granted: set[Any] = set()
+    for node in nodes:
+        node.keeps = True
+        new = {name: size for name, size in node.footprint().items() if name not in granted}
+        if sum(new.values()) <= left or len(granted) < _FEW or not new:
+            granted.update(new)
+            left -= sum(new.values())
+        else:
+            node.keeps = False
+    return nodes

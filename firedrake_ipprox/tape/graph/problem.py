@@ -1,0 +1,147 @@
+"""A graph of nodes as a problem for the core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.problem.protocol import Problem, Values
+from ...core.problem.ranks import Array
+from .ensemble import Team
+from .node import Node, State, Sweep, accumulate
+from .variables import Variable, owned, shared
+
+
+def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
+    return np.split(flat, np.cumsum([v.size for v in variables])[:-1])[: len(variables)]
+
+
+def join(variables: Sequence[Variable], sweep: Sweep) -> Array:
+    return np.concatenate(
+        [np.empty(0), *(sweep[v] if v in sweep else np.zeros(v.size) for v in variables)]
+    )
+
+
+class GraphProblem(Problem):
+    """``nodes`` map ``controls`` to ``quantities`` and to the terms of the objective.
+
+    ``objective`` has each term with its factor; ``extras`` are terms that every
+    member of ``team`` holds for the whole. ``listener`` hears of evaluations.
+    """
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        controls: list[Variable],
+        objective: tuple[Variable, float],
+        sign: float,
+        extras: list[Variable],
+        quantities: list[Variable],
+        team: Team,
+    ) -> None:
+        self.nodes, self.controls, self.quantities, self.team = nodes, controls, quantities, team
+        self.objective, self.sign, self.extras = objective, sign, extras
+        self.ranks = controls[0].ranks
+        self.listener: Any = None
+        self._state = State()
+
+    def begin(self, x: Array) -> State:
+        return State(zip(self.controls, split(self.controls, x), strict=True))
+
+    def own_objective(self, state: State) -> float:
+        variable, factor = self.objective
+        return factor * shared(self.ranks, state[variable])
+
+    def values(self, x: Array, state: State) -> Values:
+        extra = self.team.controls.sum([state[v].sum() for v in self.extras])
+        f = self.sign * self.team.objective(self.own_objective(state)) + extra
+        return Values(
+            x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
+        )
+
+    def forward(self, state: State, nodes: Sequence[Node]) -> None:
+        def run() -> None:
+            for node in nodes:
+                node.forward(state)
+
+        self.team.agreed(run)
+
+    def evaluate(self, x: Array) -> Values:
+        state = self.begin(x)
+        if self.listener:
+            self.listener.before_evaluation(state)
+        self.forward(state, self.nodes)
+        if self.listener:
+            self.listener.after_evaluation(state, self.own_objective(state))
+        return self.values(x, state)
+
+    def _linearise(self) -> None:
+        for node in self.nodes:
+            node.linearise(self._state)
+
+    def _seeds(self, multiplier: Array) -> Sweep:
+        bars: Sweep = {}
+        if self.ranks.any(multiplier):
+            for variable, piece in zip(
+                self.quantities, split(self.quantities, multiplier), strict=True
+            ):
+                if variable.active:
+                    accumulate(bars, variable, piece)
+        return bars
+
+    def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
+        def run() -> None:
+            self._linearise()
+            for node in reversed(self.nodes):
+                step(node)
+
+        self.team.agreed(run)
+        return join(self.controls, bars)
+
+    def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
+        self._state, bars = at.memento, self._seeds(multiplier)
+        own = self.own_objective(self._state)
+        variable, factor = self.objective
+        accumulate(
+            bars, variable, owned(self.ranks, weight * self.sign * factor * self.team.weight(own))
+        )
+        for extra in self.extras:
+            accumulate(bars, extra, owned(self.ranks, weight * self.team.share))
+        reverse = partial(self._reverse, bars, lambda node: node.adjoint(bars, True))
+        return self.team.derivative(
+            self.listener.derivative(self._state, own, reverse) if self.listener else reverse()
+        )
+
+    def pullback(self, multiplier: Array) -> Array:
+        bars = self._seeds(multiplier)
+        return self.team.derivative(self._reverse(bars, lambda node: node.adjoint(bars, False)))
+
+    def _tangents(self, dx: Array) -> Sweep:
+        dots: Sweep = dict(self.begin(dx))
+
+        def run() -> None:
+            self._linearise()
+            for node in self.nodes:
+                node.tangent(dots)
+
+        self.team.agreed(run)
+        return dots
+
+    def tangent(self, dx: Array) -> Array:
+        return join(self.quantities, self._tangents(dx))
+
+    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+        if not self.team.additive:
+            raise NotImplementedError("an ensemble with a gather_functional has no Hessian")
+        dots = self._tangents(dx)
+        dc = join(self.quantities, dots)
+        bars = self._seeds(stiffness * dc)
+        return self.team.derivative(self._reverse(bars, lambda node: node.second(dots, bars))), dc
+
+    def close(self) -> None:
+        for node in self.nodes:
+            node.close()
+        self.listener = None

@@ -1,0 +1,1 @@
+"""The kinds of node, each with its value and derivatives."""

@@ -1,0 +1,215 @@
+"""The explicit steps of a model: linear maps, float arithmetic, integrals, interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.domain import extract_domains
+
+from ...core.problem.protocol import EvaluationError
+from ...core.problem.ranks import Array, Ranks
+from ..forms.quadrature_rules import pin
+from ..forms.templates import (
+    Compiled,
+    HessianBlock,
+    Slots,
+    Unreadable,
+    nodal_measure,
+    second_derivatives,
+    vanishes,
+)
+from ..graph.node import Curve, MatrixNode, State
+from ..graph.operators import Column, Linear, Transposed
+from ..graph.variables import Variable, is_real, owned, read, shared
+from ..upstream.types import Expr, Holder, Space
+
+#: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
+MATRIX_BYTES = 500
+
+
+class AffineNode(MatrixNode):
+    """``output = sum operator(input)``."""
+
+    keeps = True
+
+    def __init__(self, terms: Sequence[tuple[Variable, Linear]], output: Variable) -> None:
+        super().__init__([source for source, _ in terms], output)
+        self.terms = terms
+
+    def forward(self, state: State) -> None:
+        images = (operator.apply(state[source]) for source, operator in self.terms)
+        state[self.output] = sum(images, np.zeros(self.output.size))
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        return [term for term in self.terms if term[0].active]
+
+
+def curve(
+    inputs: Sequence[Variable], i: int, j: int, operator: Linear, factor: float
+) -> list[Curve]:
+    """The Hessian block of inputs ``i <= j``, which may be one variable twice."""
+    block = Curve(inputs[i], inputs[j], operator, factor)
+    if i != j and inputs[i] is inputs[j]:
+        return [block, block._replace(operator=Transposed(operator))]
+    return [block]
+
+
+class ArithmeticNode(MatrixNode):
+    """A float from floats. ``formula(indices)`` is its derivative by those inputs."""
+
+    keeps = True
+
+    def __init__(
+        self,
+        formula: Callable[[tuple[int, ...]], Callable[..., float]],
+        inputs: list[Variable],
+        output: Variable,
+    ) -> None:
+        super().__init__(inputs, output)
+        self.formula = formula
+        self._active = [k for k, source in enumerate(inputs) if source.active]
+
+    def _evaluate(self, state: State, *indices: int) -> float:
+        arguments = [np.float64(shared(self.output.ranks, state[source])) for source in self.inputs]
+        with np.errstate(all="ignore"):
+            return float(self.formula(indices)(*arguments))
+
+    def _operator(self, value: float) -> Linear:
+        return Column(self.output.ranks, owned(self.output.ranks, value))
+
+    def forward(self, state: State) -> None:
+        value = self._evaluate(state)
+        if not np.isfinite(value):
+            raise EvaluationError("float arithmetic on the tape gave NaN or infinity")
+        state[self.output] = owned(self.output.ranks, value)
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        return [
+            (self.inputs[k], self._operator(self._evaluate(self.state, k))) for k in self._active
+        ]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        factor, curves = shared(self.output.ranks, multiplier), []
+        for i, j in combinations_with_replacement(self._active, 2):
+            if value := self._evaluate(self.state, i, j):
+                curves += curve(self.inputs, i, j, self._operator(value), factor)
+        return curves
+
+
+class Integral:
+    """The template of a 0-form or a 1-form. For a 1-form, the last slot holds its adjoint."""
+
+    def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
+        variables, self._tests = list(inputs.values()), form.arguments()
+        if any(is_real(part) for test in self._tests for part in test.function_space()):
+            raise Unreadable("a vector is assembled on a Real space")
+        self.slots = Slots(
+            ranks, [*variables, *(Variable(ranks, t.function_space()) for t in self._tests)]
+        )
+        self.form = self.slots.substitute(pin(form), list(inputs))
+        self.value = Compiled(self.slots, self.form)
+        self.active = [k for k, variable in enumerate(variables) if variable.active]
+        rank = len(self._tests)
+        derivatives = {k: self.slots.differentiate(self.form, k, rank) for k in self.active}
+        self.jacobians = [
+            (k, Compiled(self.slots, d, not rank))
+            for k, d in derivatives.items()
+            if not vanishes(d)
+        ]
+
+    @cached_property
+    def hessians(self) -> list[HessianBlock]:
+        weighted = ufl.replace(self.form, dict.fromkeys(self._tests, self.slots.holders[-1]))
+        return second_derivatives(self.slots, weighted, self.active)
+
+    def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
+        """What the Hessians need beyond the inputs, and the factor they take."""
+        return ([multiplier], 1.0) if self._tests else ([], shared(output.ranks, multiplier))
+
+
+class Interpolant:
+    """The template of an expression interpolated into ``space``."""
+
+    def __init__(
+        self, expression: Expr, inputs: Mapping[Holder, Variable], ranks: Ranks, space: Space
+    ) -> None:
+        variables = list(inputs.values())
+        if len(space) > 1 or is_real(space):
+            raise Unreadable("an expression is interpolated into a mixed or Real space")
+        self.space = space
+        self.slots = Slots(ranks, [*variables, Variable(ranks, space)])
+        self.expression = self.slots.substitute(expression, list(inputs))
+        self.value = Compiled(self.slots, fd.interpolate(self.expression, space))
+        self.active = [k for k, variable in enumerate(variables) if variable.active]
+        self.jacobians = []
+        for k in self.active:
+            derivative = self.slots.differentiate(self.expression, k, 1)
+            if not vanishes(derivative):
+                self.jacobians.append((k, Compiled(self.slots, fd.interpolate(derivative, space))))
+        self._measure = None
+        if not all(jacobian.constant for _, jacobian in self.jacobians):
+            if set(extract_domains(expression)) != {space.mesh()}:
+                raise Unreadable("a nonlinear expression is interpolated onto another mesh")
+            self._measure = nodal_measure(space)
+
+    @cached_property
+    def hessians(self) -> list[HessianBlock]:
+        # A sum over nodes is an integral whose quadrature points are the nodes.
+        if self._measure is None:
+            return []
+        factor, measure = self._measure
+        weighted = factor * ufl.inner(self.expression, self.slots.holders[-1]) * measure
+        return second_derivatives(self.slots, weighted, self.active)
+
+    @cached_property
+    def _sharing(self) -> Array:
+        """How many cells count each node."""
+        assert self._measure is not None
+        factor, measure = self._measure
+        test = fd.TestFunction(self.space)
+        total = sum(test[index] if index else test for index in np.ndindex(test.ufl_shape))
+        return read(fd.assemble(factor * total * measure))
+
+    def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
+        return [multiplier / self._sharing] if self.hessians else [], 1.0
+
+
+class TemplateNode(MatrixNode):
+    """An integral or an interpolant of ``inputs``."""
+
+    def __init__(self, template: Integral | Interpolant, inputs: list[Variable], output: Variable):
+        super().__init__(inputs, output)
+        self.template = template
+
+    def footprint(self) -> dict[Any, float]:
+        names = self.names(self.inputs)
+        return {
+            jacobian.place(names): MATRIX_BYTES * self.inputs[k].space.dim()
+            for k, jacobian in self.template.jacobians
+        }
+
+    def forward(self, state: State) -> None:
+        state[self.output] = self.template.value.vector([state[source] for source in self.inputs])
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        arrays = [self.state[source] for source in self.inputs]
+        return [
+            (self.inputs[k], jacobian.operator(arrays, self.names(self.inputs)))
+            for k, jacobian in self.template.jacobians
+        ]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        extra, factor = self.template.weigh(self.output, multiplier)
+        arrays = [self.state[source] for source in self.inputs] + extra
+        names = self.names(self.inputs)
+        return [
+            block
+            for i, j, hessian in self.template.hessians
+            for block in curve(self.inputs, i, j, hessian.operator(arrays, names), factor)
+        ]

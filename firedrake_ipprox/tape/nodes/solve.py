@@ -1,0 +1,206 @@
+"""A state equation as a node: warm-started Newton, and one Jacobian for every sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from ...core.problem.protocol import EvaluationError
+from ...core.problem.ranks import Array
+from ..forms.equation import Equation
+from ..graph.node import Curve, MatrixNode, State
+from ..graph.operators import Linear, RowScaled, Selection
+from ..graph.variables import Variable
+from ..solvers.linear import JacobianSolver
+from .explicit import MATRIX_BYTES, curve
+
+#: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
+_FACTOR_BYTES = 1500
+#: The backward error beyond which a factorisation has failed.
+_BACKWARD_ERROR = 1e-8
+#: Newton's method converges if its first chord step leaves less of the error than this.
+_KANTOROVICH = 0.25
+
+
+@dataclass
+class Manner:
+    """How all solves of a model run.
+
+    A ``scripted`` one runs through Firedrake with the script's parameters, and ends at
+    our own accuracy only if ``polished``. A ``cold`` one starts from the script's guess.
+    """
+
+    scripted: bool = False
+    cold: bool = False
+    polished: bool = True
+
+    @contextmanager
+    def as_scripted(self, polished: bool) -> Iterator[None]:
+        """A context in which solves run as they did in the script."""
+        before = astuple(self)
+        self.scripted, self.cold, self.polished = True, True, polished
+        try:
+            yield
+        finally:
+            self.scripted, self.cold, self.polished = before
+
+
+class SolveNode(MatrixNode):
+    """``F(output, inputs) + load = 0``, with ``output = boundary`` at the Dirichlet nodes.
+
+    ``variables`` go with the equation's slots, and end with the output. ``boundary``
+    vanishes at all other nodes. ``start`` is the script's initial guess.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        variables: list[Variable],
+        boundary: Variable,
+        load: Variable | None,
+        start: Variable,
+        manner: Manner,
+    ) -> None:
+        *inputs, output = variables
+        super().__init__([*inputs, boundary, start, *filter(None, [load])], output)
+        self.equation, self.variables, self.boundary = equation, variables, boundary
+        self.load, self.start, self.manner = load, start, manner
+        #: The solution at the last control, if that is kept.
+        self.guess: Array | None = None
+
+    def footprint(self) -> dict[Any, float]:
+        equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
+        sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
+        if equation.setting.setup.direct:
+            sizes[equation.pivot.place(names)] = _FACTOR_BYTES * rows
+        return sizes
+
+    def _arrays(self, state: State, solution: Array) -> list[Array]:
+        return [*(state[v] for v in self.variables[:-1]), solution]
+
+    def with_boundary(self, state: State, y: Array | float) -> Array:
+        return np.where(self.equation.free, y, state[self.boundary])
+
+    def residual(self, state: State, y: Array) -> Array:
+        residual = self.equation.residual.vector(self._arrays(state, y))
+        return self.equation.free * (residual + state[self.load] if self.load else residual)
+
+    def forward(self, state: State) -> None:
+        manner, parameters = self.manner, self.equation.setting.setup.parameters
+        # An absolute tolerance would accept the last solution unchanged.
+        blunt = any(float(parameters.get(key, 0)) > 1e-12 for key in ("snes_atol", "ksp_atol"))
+        warm = None if manner.cold or manner.scripted and blunt else self.guess
+        start = state[self.start]
+        if not self.output.active:
+            y = self._as_scripted(state, start)
+        elif manner.scripted and not (manner.polished and self.equation.linear):
+            y = self._as_scripted(state, start, warm)
+            y = self._solve(state, y) if manner.polished else y
+        else:
+            try:
+                y = self._solve(state, start if warm is None else warm)
+            except EvaluationError:
+                # The script may know a better start, or a safer way than full steps.
+                plain = {"snes_type", "snes_linesearch_type"}.isdisjoint(parameters)
+                if self.equation.linear or plain and warm is not None:
+                    raise
+                y = self._solve(state, self._as_scripted(state, start))
+        state[self.output] = y
+        self.guess = y if self.keeps else None
+
+    def _as_scripted(self, state: State, start: Array, warm: Array | None = None) -> Array:
+        arrays = self._arrays(state, self.with_boundary(state, start if warm is None else warm))
+        try:
+            return self.equation.run_as_scripted(arrays, state[self.load] if self.load else None)
+        except EvaluationError:
+            if warm is not None:
+                return self._as_scripted(state, start)
+            if self.equation.linear and not self.equation.setting.setup.direct:
+                return self._solve(state, start)  # the tape has lost a solver object's Jp
+            raise
+
+    def _solve(self, state: State, guess: Array) -> Array:
+        equation = self.equation
+        solver = equation.solver(self.names(self.variables))
+        if equation.linear and equation.setting.setup.direct:
+            return self._solve_directly(state, solver)
+        y = self.with_boundary(state, guess)
+        if equation.linear:
+            solver.prepare(self._arrays(state, y))
+        return equation.newton.solve(
+            lambda y: self.residual(state, y), lambda y: self._arrays(state, y), solver, y
+        )
+
+    def _solve_directly(self, state: State, solver: JacobianSolver) -> Array:
+        lifted = state[self.boundary]
+        solver.prepare(self._arrays(state, lifted))
+        load = self.residual(state, lifted)
+        step = self.equation.free * solver.solve(load)
+        assert solver.matrix is not None
+        error, size = self.output.norms(solver.matrix.apply(step) - load, load).sum(axis=1)
+        if not error <= _BACKWARD_ERROR * size:
+            rough = solver.matrix.apply(step * self.output.ranks.random(len(step)))
+            if not error <= _BACKWARD_ERROR * (size + self.output.norms(rough).sum()):
+                raise EvaluationError("a linear state solve failed or gave NaN")
+        return lifted - step
+
+    def is_found_from_start(self, state: State) -> bool:
+        """Whether the script's Newton method is sure to reach the solution in ``state``."""
+        if self.equation.linear:
+            return True
+        self.linearise(state)
+        start, solution = self.with_boundary(state, state[self.start]), state[self.output]
+        step = self.equation.free * self._solver().solve(self.residual(state, start), refine=False)
+        after, before, size = self.output.norms(start - step - solution, start - solution, solution)
+        return after.sum() <= _KANTOROVICH * before.sum() + _BACKWARD_ERROR * size.sum()
+
+    def _solver(self) -> JacobianSolver:
+        solver = self.equation.solver(self.names(self.variables))
+        solver.prepare(self._arrays(self.state, self.state[self.output]))
+        return solver
+
+    def linearise(self, state: State) -> None:
+        if state is not self.state and self.keeps:
+            self.guess = state[self.output]
+        super().linearise(state)
+
+    def invert(self, rhs: Array, transpose: bool) -> Array:
+        return self._solver().solve(rhs, transpose, self.manner.polished)
+
+    def pivot(self) -> Linear | None:
+        return self._solver().matrix
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        equation, ranks = self.equation, self.output.ranks
+        arrays, names = (
+            self._arrays(self.state, self.state[self.output]),
+            self.names(self.variables),
+        )
+        identity = Selection.identity(ranks, self.output.size)
+        terms: list[tuple[Variable, Linear]] = []
+        for k, jacobian in equation.jacobians.items():
+            source = self.boundary if k == equation.unknown else self.variables[k]
+            if source.active:
+                operator = jacobian.operator(arrays, names)
+                terms.append((source, RowScaled(ranks, -1.0 * equation.free, operator)))
+        if self.load and self.load.active:
+            terms.append((self.load, RowScaled(ranks, -1.0 * equation.free, identity)))
+        if self.boundary.active:
+            terms.append((self.boundary, identity))
+        return terms
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        solution, names = self.state[self.output], self.names(self.variables)
+        arrays = [*self._arrays(self.state, solution), self.equation.free * multiplier]
+        return [
+            block
+            for i, j, hessian in self.equation.hessians
+            for block in curve(self.variables, i, j, hessian.operator(arrays, names), -1.0)
+        ]
+
+    def close(self) -> None:
+        self.equation.close()

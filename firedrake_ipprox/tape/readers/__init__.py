@@ -1,0 +1,1 @@
+"""From statements to nodes, with a function for each kind of statement."""

@@ -1,0 +1,1 @@
+"""Solvers for state equations and for their Jacobians."""

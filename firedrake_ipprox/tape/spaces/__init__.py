@@ -1,0 +1,1 @@
+"""Facts about function spaces: their nodes, their weights, and other meshes."""

@@ -1,0 +1,257 @@
+"""Every private attribute of pyadjoint and Firedrake that the package touches.
+
+``tests/tape/upstream/test_internals.py`` checks each assumption made here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake import Function, MeshGeometry, get_interpolator, solve
+from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
+from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
+from petsctools import flatten_parameters
+from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+from tsfc.ufl_utils import hash_expr
+from ufl.domain import extract_domains
+
+from .types import Field, Symbolic
+
+
+def assembler(form: Symbolic, **options: Any) -> Any:
+    """An object whose ``assemble(tensor=)`` reuses its kernels."""
+    if isinstance(form, ufl.Interpolate):
+        return get_interpolator(form)
+    return get_assembler(form, **options)
+
+
+def signature(form: Symbolic) -> Any:
+    """Equal for forms or expressions that differ only in their Functions and Constants."""
+    text = form.signature() if isinstance(form, ufl.Form) else hash_expr(form)
+    return text, tuple(extract_domains(form))
+
+
+def schedule(tape: Tape) -> Any:
+    """The tape's checkpointing schedule, or ``None``."""
+    manager = tape._checkpoint_manager
+    return manager._schedule if manager else None
+
+
+def has_replayed(tape: Tape) -> bool:
+    """Whether pyadjoint has written over any value that the script computed."""
+    manager = tape._checkpoint_manager
+    return tape.recompute_count > 0 or bool(manager and manager.reverse_schedule)
+
+
+def first_checkpoint(tape: Tape, variable: BlockVariable) -> Any:
+    """A variable's checkpoint, also if a schedule has put it away."""
+    if variable.checkpoint is None and schedule(tape) is not None:
+        return tape.timesteps[0]._checkpoint.get(variable)
+    return variable.checkpoint
+
+
+def stored(tape: Tape, variable: BlockVariable) -> Any:
+    """As ``saved_output``, but for a mesh its coordinates, as restoring those would move it."""
+    holder, checkpoint = variable.output, first_checkpoint(tape, variable)
+    if checkpoint is None:
+        return holder
+    is_mesh = isinstance(holder, MeshGeometry)
+    return checkpoint if is_mesh else holder._ad_restore_at_checkpoint(checkpoint)
+
+
+def replay_with_schedule(tape: Tape, functional: AbstractReducedFunctional) -> None:
+    tape.reset_blocks()
+    tape._checkpoint_manager.recompute(functional)
+
+
+def float_formula(block: Block) -> Callable[[tuple[int, ...]], Callable[..., float]]:
+    """Maps indices of inputs to that derivative of an ``AdjFloatExprBlock``."""
+    return lambda indices: block._operator.codegen(diff=indices)
+
+
+def bc_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
+    """The arguments of the ``sub`` calls that lead to a condition's space."""
+    return tuple(bc._indices)
+
+
+def bc_part(bc: fd.DirichletBC, function: Field) -> Any:
+    """The part of ``function`` that a condition is about."""
+    for index in bc._indices:
+        function = function.sub(index)
+    return function
+
+
+def bc_value(bc: fd.DirichletBC) -> Any:
+    """The Function, expression or number that a condition holds now."""
+    homogenised = isinstance(bc._function_arg, ufl.classes.Zero)
+    return 0.0 if homogenised else bc._original_arg
+
+
+def bc_first_value(bc: fd.DirichletBC) -> Any:
+    """The value that a condition was built with, if that is known."""
+    return bc._ad_args[1] if len(bc._ad_args) > 1 else bc._original_arg
+
+
+def applied_conditions(function: Field) -> list[Any]:
+    """The conditions whose ``apply`` has written into ``function`` during annotation."""
+    return list(vars(function).get("bcs", ()))
+
+
+def view_parent(dat: Any) -> Any:
+    """The data that a vector Function's component is a view of, or ``dat`` itself."""
+    return getattr(dat, "_parent", dat)
+
+
+def mixed_parent(function: Field) -> tuple[Any, int] | None:
+    """The mixed Function that ``function`` is a part of, and its index there."""
+    return tuple(function._ad_args) if function._ad_floating_active else None
+
+
+def parent_mesh(mesh: fd.MeshGeometry) -> Any:
+    """The mesh that a ``VertexOnlyMesh`` lies in, or ``None``."""
+    return getattr(mesh, "_parent_mesh", None)
+
+
+@contextmanager
+def distinctly_named(meshes: Sequence[fd.MeshGeometry]) -> Iterator[None]:
+    """A context in which no two meshes share a name, by which a ``CheckpointFile`` tells them."""
+    with ExitStack() as stack:
+        renamed = {id(meshes[0].topology)} if meshes else set()
+        for number, mesh in enumerate(meshes[1:], 1):
+            for each in (mesh, *([mesh._base_mesh] if mesh.extruded else [])):
+                topology, coordinates = each.topology, each._coordinates
+                stack.callback(setattr, each, "name", each.name)
+                stack.callback(coordinates.rename, coordinates.name())
+                each.name = f"{each.name}_{number}"
+                coordinates.rename(f"{coordinates.name()}_{number}")
+                if id(topology) not in renamed:
+                    renamed.add(id(topology))
+                    stack.callback(setattr, topology, "name", topology.name)
+                    topology.name = f"{topology.name}_{number}"
+                    if not each.extruded:
+                        dm = topology.topology_dm
+                        stack.callback(dm.setName, dm.getName())
+                        dm.setName(topology.name)
+        yield
+
+
+def riesz_inner_product(riesz_map: Any) -> tuple[Any, Any, Any, Any]:
+    """A ``RieszMap``'s space, form (or ``"l2"``), boundary conditions and solver parameters."""
+    return (
+        riesz_map._function_space,
+        riesz_map._inner_product,
+        riesz_map._bcs,
+        riesz_map._solver_parameters,
+    )
+
+
+def is_default_callback(callback: Any) -> bool:
+    """Whether a reduced functional was built without this callback."""
+    owner = getattr(callback, "__qualname__", "")
+    return owner in ("ReducedFunctional.<lambda>", "EnsembleReducedFunctional.<lambda>")
+
+
+@contextmanager
+def wrapped(block: Block, method: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """Have ``block.method(...)`` call ``wrapper(original, ...)`` for a while."""
+    own = vars(block).get(method)
+    setattr(block, method, partial(wrapper, getattr(block, method)))
+    try:
+        yield
+    finally:
+        if own:
+            setattr(block, method, own)
+        else:
+            delattr(block, method)
+
+
+def has_own_solver(block: Block) -> bool:
+    """Whether a solve block replays through a cached solver, with the live conditions."""
+    return isinstance(block, NonlinearVariationalSolveBlock)
+
+
+def snes_type(block: Block) -> str:
+    """The SNES type of a solver object, whose class may set it."""
+    return block._ad_solvers["forward_nlvs"].parameters["snes_type"]
+
+
+def is_linear_problem(block: Block) -> bool:
+    """Whether a solver object was given a ``LinearVariationalProblem``."""
+    return block._ad_solvers["forward_nlvs"]._problem.is_linear
+
+
+def keeps_jacobian(block: Block) -> bool:
+    """Whether a solver object assembles its Jacobian only when it is told to."""
+    return has_own_solver(block) and block._ad_solvers["forward_nlvs"]._problem._constant_jacobian
+
+
+def renew_jacobian(block: Block) -> None:
+    """Have pyadjoint's copies of a solver object assemble a constant Jacobian again."""
+    if keeps_jacobian(block):
+        block._ad_solvers["forward_nlvs"]._ctx._jacobian_assembled = False
+        block._ad_solvers["update_adjoint"] = True
+
+
+def compiler_parameters(block: Block) -> dict[str, Any]:
+    """A solver object's form compiler parameters. Only its residual's assembler has them."""
+    assemblers = getattr(block.lhs, "_cache", {}).get(_FORM_CACHE_KEY, {}).values()
+    own = [each for each in assemblers if each._bcs == tuple(block.bcs)] or list(assemblers)
+    return dict(own[0]._form_compiler_params or {}) if own else {}
+
+
+def written_by_adjoint(block: Block) -> list[Any]:
+    """The user's Functions that the adjoint of a solver object shares, and so writes into."""
+    if not has_own_solver(block):
+        return []
+    shared = {id(c.dat) for c in block._ad_solvers["adjoint_lvs"]._problem.J.coefficients()}
+    holders = [variable.output for variable in block.get_dependencies()]
+    return [each for each in holders if isinstance(each, Function) and id(each.dat) in shared]
+
+
+def has_run_adjoint(block: Block) -> bool:
+    return has_own_solver(block) and block._ad_solvers["adjoint_lvs"]._setup
+
+
+def linearised_solves(block: Block) -> list[Any]:
+    """Contexts in which a block's tangent and adjoint solves work like its forward solve.
+
+    Firedrake solves the tangent equation by LU, whatever the user chose, and gives
+    both to the solver as matrices, which geometric multigrid cannot coarsen.
+    """
+    names = ("solver_parameters", "nullspace", "transpose_nullspace", "near_nullspace", "appctx")
+    keywords = {key: block.forward_kwargs[key] for key in names if key in block.forward_kwargs}
+    if all(value is None or value == {} for value in keywords.values()):
+        return []
+    parameters = flatten_parameters(keywords.get("solver_parameters") or {})
+    keywords["solver_parameters"] = {
+        k: v for k, v in parameters.items() if not k.startswith("snes_")
+    }
+
+    def tangent(
+        original: Callable[..., Any],
+        matrix: fd.Matrix,
+        source: Any,
+        solution: fd.Function,
+        bcs: Any,
+    ) -> Any:
+        solve(matrix.a == source, solution, bcs=bcs, **keywords)
+        return solution
+
+    def adjoint(
+        original: Callable[..., Any], form: Symbolic, source: Any, boundary: bool
+    ) -> tuple[Any, Any]:
+        solution = Function(block.function_space)
+        solve(form == source, solution, bcs=block._homogenize_bcs(), **keywords)
+        return solution, block._compute_adj_bdy(solution, None, form, source) if boundary else None
+
+    contexts = [wrapped(block, "_assembled_solve", tangent)]
+    if "mg" in parameters.values():
+        contexts.append(wrapped(block, "_assemble_and_solve_adj_eq", adjoint))
+    return contexts

@@ -1,0 +1,132 @@
+"""What the package assumes of private parts of Firedrake and pyadjoint.
+
+A failure here after an upgrade points at the line of ``tape/upstream/internals.py`` to change.
+"""
+
+import numpy as np
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import *
+from firedrake.adjoint import *
+from support import Membrane, flat, untaped
+
+from firedrake_ipprox.tape.upstream import internals
+
+
+@pytest.fixture
+def problem():
+    return Membrane(n=2)
+
+
+def test_an_assembler_follows_its_coefficients(problem):
+    f = Function(problem.V)
+    with stop_annotating():
+        integral = internals.assembler(f * dx)
+        interpolant = internals.assembler(interpolate(f**2, problem.V))
+        for value in (2, 3):
+            f.assign(value)
+            assert integral.assemble() == pytest.approx(value)
+            assert np.allclose(flat(interpolant.assemble()), value**2)
+
+
+@pytest.mark.parametrize("measure", [1, dx])
+def test_signatures_ignore_which_functions_and_constants(problem, measure):
+    f, g, one, two = Function(problem.V), Function(problem.V), Constant(1), Constant(2)
+    first, *others = (internals.signature(e * measure) for e in (one * f, two * g, f**2))
+    assert [first == other for other in others] == [True, False]
+
+
+def test_a_schedule_is_found_and_replayed(tape, problem):
+    assert internals.schedule(tape) is None
+    tape.enable_checkpointing(Revolve(3, 1))
+    assert isinstance(internals.schedule(tape), Revolve)
+    u, y = Function(problem.V), untaped(problem.V, Constant(1))
+    control, first = Control(u), y.block_variable
+    for _ in tape.timestepper(iter(range(3))):
+        y.assign(2 * y + u)
+    rf = ReducedFunctional(assemble(y * dx), control)
+    assert first.checkpoint is None and np.all(flat(internals.stored(tape, first)) == 1)
+    control.update(untaped(problem.V, Constant(2)))
+    with stop_annotating(), rf.marked_controls():
+        internals.replay_with_schedule(tape, rf.functional)
+    assert rf.functional.block_variable.saved_output == pytest.approx(22)
+    assert not internals.has_replayed(tape)
+    rf.derivative()
+    assert internals.has_replayed(tape)
+
+
+def test_a_solver_object_shows_how_it_solves(problem):
+    y, c, v = Function(problem.V), untaped(problem.V, Constant(1)), TestFunction(problem.V)
+    keywords = {"constant_jacobian": True, "form_compiler_parameters": {"quadrature_degree": 7}}
+    a = c * TrialFunction(problem.V) * v * dx
+    LinearVariationalSolver(LinearVariationalProblem(a, v * dx, y, **keywords)).solve()
+    (block,) = get_solve_blocks()
+    assert internals.has_own_solver(block) and internals.is_linear_problem(block)
+    assert internals.snes_type(block) == "ksponly" and internals.keeps_jacobian(block)
+    assert internals.compiler_parameters(block)["quadrature_degree"] == 7
+    assert internals.written_by_adjoint(block) == [c] and not internals.has_run_adjoint(block)
+    rf = ReducedFunctional(assemble(y * dx), Control(c))
+    rf(untaped(problem.V, Constant(2)))
+    rf.controls[0].update(untaped(problem.V, Constant(4)))
+    internals.renew_jacobian(block)
+    with stop_annotating():
+        block.recompute()
+    assert np.allclose(flat(y.block_variable.saved_output), 0.25)
+    rf.derivative()
+    assert internals.has_run_adjoint(block) and np.all(flat(c) == 4)
+
+
+def test_a_condition_shows_its_values_and_where_it_was_applied(problem):
+    f, bc = Function(problem.V), DirichletBC(problem.V, 1.0, 1)
+    bc.apply(f)
+    bc.set_value(2.0)
+    assert (internals.bc_first_value(bc), internals.bc_value(bc)) == (1, 2)
+    bc.homogenize()
+    assert internals.bc_value(bc) == 0 and internals.applied_conditions(f) == [bc]
+
+
+def test_linearised_solves_use_the_users_parameters(problem, tmp_path):
+    rf, _, u = problem.tape(solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"})
+    (block,), direction = get_solve_blocks(), untaped(problem.U, problem.x[0])
+    expected = rf.tlm(direction)
+    block.forward_kwargs["solver_parameters"]["ksp_view"] = f":{tmp_path / 'view'}"
+    (tangent,) = internals.linearised_solves(block)
+    with tangent:
+        assert rf.tlm(direction) == pytest.approx(expected, rel=1e-4)
+    assert "type: jacobi" in (tmp_path / "view").read_text()
+    assert hasattr(block, "_assemble_and_solve_adj_eq") and hasattr(block, "_compute_adj_bdy")
+
+
+def test_float_blocks_give_their_derivatives(tape):
+    assert AdjFloat(2.0) ** AdjFloat(3.0) == 8
+    formula = internals.float_formula(tape.get_blocks()[-1])
+    assert [formula(indices)(2.0, 3.0) for indices in [(), (0,), (0, 0)]] == [8, 12, 12]
+
+
+def test_parts_know_their_wholes(problem):
+    W = problem.V * VectorFunctionSpace(problem.mesh, "CG", 1)
+    w = Function(W)
+    assert internals.bc_indices(DirichletBC(W.sub(1).sub(0), 0, 1)) == (1, 0)
+    assert internals.mixed_parent(w.sub(1)) == (w, 1) and internals.mixed_parent(w) is None
+    assert internals.view_parent(w.sub(1).sub(0).dat) is w.dat[1]
+
+
+def test_points_know_their_mesh(problem):
+    points = VertexOnlyMesh(problem.mesh, [[0.3, 0.3]])
+    assert internals.parent_mesh(points) is problem.mesh
+    assert internals.parent_mesh(problem.mesh) is None
+
+
+def test_a_riesz_map_shows_its_parts(problem):
+    bc, parameters = DirichletBC(problem.V, 0, 1), {"ksp_type": "cg"}
+    riesz = RieszMap(problem.V, "H1", bcs=[bc], solver_parameters=parameters)
+    space, form, bcs, given = internals.riesz_inner_product(riesz)
+    assert (space, len(form.arguments()), bcs, given) == (problem.V, 2, [bc], parameters)
+    assert internals.riesz_inner_product(RieszMap(problem.V, "l2"))[1] == "l2"
+
+
+def test_default_callbacks_are_recognised(problem):
+    rf, _, _ = problem.tape()
+    names = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
+    assert all(internals.is_default_callback(getattr(rf, name)) for name in names)
+    assert not internals.is_default_callback(lambda *args: None)
