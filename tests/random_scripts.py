@@ -251,5 +251,7 @@ if __name__ == "__main__":
         counts[found if found in counts else "wrong"] += 1
         if found not in counts:
             PETSc.Sys.Print(f"Seed {seed}, {RandomScript(seed)}: {found}", flush=True)
+        if sum(counts.values()) % 50 == 0:
+            PETSc.Sys.Print(counts, flush=True)
     PETSc.Sys.Print(counts)
     sys.exit(counts["wrong"] > 0)

@@ -265,7 +265,7 @@ class Check:
             and leaf in self.data.controls
             and not self._lost_controls
         )
-        return own and not later and stored.count() > max(counts, default=-1)
+        return self.ranks.any(own and not later and stored.count() > max(counts, default=-1))
 
     _lost_controls = False
 

@@ -91,7 +91,7 @@ class Data:
         if isinstance(holder, float):
             return float(stored) != float(holder)
         renamed = isinstance(holder, fd.Function) and stored.name() != holder.name()
-        return version in self.ledger.published or renamed and version not in self.activity.makers
+        return self.ranks.any(version in self.ledger.published or renamed)
 
     def is_weight(self, version: Version) -> bool:
         holder = version.output

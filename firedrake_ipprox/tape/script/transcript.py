@@ -23,7 +23,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ...core.problem.ranks import Array, Ranks
 from ..forms.templates import is_constant, terminals
-from ..graph.variables import part_of, same
+from ..graph.variables import part_of
 from ..upstream import internals
 from ..upstream.types import Holder
 from .solve_blocks import SolveBlocks, Solved
@@ -147,9 +147,9 @@ class Transcript:
         if variable is not self._first[id(mesh)]:
             return True
         stored = internals.first_checkpoint(self.tape, variable)
-        return stored is not None and not same(
-            Ranks(mesh.comm), stored.dat.data_ro, mesh.coordinates.dat.data_ro
-        )
+        # Whether an earlier tape's checkpoint is still there depends on each rank's collector.
+        now = mesh.coordinates.dat.data_ro
+        return Ranks(mesh.comm).any(stored is not None and np.any(stored.dat.data_ro != now))
 
     def _note_owner(self, holder: Holder) -> None:
         if isinstance(holder, fd.Function) and not self._mixed_parent(holder):
