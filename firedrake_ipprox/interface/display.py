@@ -3,24 +3,64 @@
 from __future__ import annotations
 
 import logging
+import threading
+import time
 
 from ..core.outer.run import Record, Run
 
 logger = logging.getLogger("firedrake_ipprox")
 
-_HEADER = "outer   inner         nu         objective  stationarity  complementarity  solves"
+_HEADER = "outer inner       nu        objective stationarity complementarity solves linear seconds"
+#: Steps between rows, by method.
+_EVERY = {"newton": 1, "lbfgs": 10, "proxgrad": 500}
+#: After so many seconds of silence a line shows that the run is alive, then twice as seldom.
+_SILENCE, _LONGEST_SILENCE = 5.0, 60.0
 
 
 class Display:
-    """Prints on one rank if ``enabled``. Notes also go to the log and to ``notes``."""
+    """Prints on one rank if ``enabled``. Notes also go to the log and to ``notes``.
+
+    As a context, it gives signs of life from a thread that only reads counts and prints.
+    """
 
     def __init__(self, enabled: bool, is_first_rank: bool, sign: float) -> None:
         self.enabled, self.is_first_rank, self.sign = enabled, is_first_rank, sign
         self.notes: list[str] = []
+        self.run: Run | None = None
         self._shown: Record | None = None
-        self._pending: Record | None = None
+        self._pending: tuple[Record, int, float] | None = None
+        self._start = self._last = time.monotonic()
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._beat, daemon=True)
+
+    def __enter__(self) -> Display:
+        if self.enabled and self.is_first_rank:
+            self._thread.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._ended.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _beat(self) -> None:
+        silence = _SILENCE
+        while not self._ended.wait(self._last + silence - time.monotonic()):
+            if time.monotonic() < self._last + silence:
+                silence = _SILENCE
+                continue
+            run, doing = self.run, "checking the tape and compiling kernels"
+            if run:
+                counts = run.oracle.counts
+                where = (
+                    f"step {run.inner + 1}" if run.history else "starting, and compiling kernels"
+                )
+                doing = f"{where}; {counts['state']} solves, {counts['linear']} linear iterations"
+            self._print(f"  ... {time.monotonic() - self._start:.0f} s: {doing}")
+            silence = min(2 * silence, _LONGEST_SILENCE)
 
     def _print(self, text: str) -> None:
+        self._last = time.monotonic()
         if self.enabled and self.is_first_rank:
             print(text, flush=True)
 
@@ -33,28 +73,29 @@ class Display:
         if self.is_first_rank:
             logger.info(text)
 
-    def _row(self, record: Record) -> None:
+    def _row(self, record: Record, linear: int, seconds: float) -> None:
         self._shown = record
         self._print(
-            f"{record.outer:5d} {record.inner:7d} {record.nu:10.2e} "
-            f"{self.sign * record.objective:17.9e} {record.stationarity:13.2e} "
-            f"{record.complementarity:16.2e} {record.state_solves:7d}"
+            f"{record.outer:5d} {record.inner:5d} {record.nu:8.2e} "
+            f"{self.sign * record.objective:16.9e} {record.stationarity:12.2e} "
+            f"{record.complementarity:15.2e} {record.state_solves:6d} {linear:6d} {seconds:7.1f}"
         )
 
     def step(self, run: Run) -> None:
         """Show Newton's every step; of the others, each subproblem's last and a few between."""
         if not run.history:
             return
+        record, pending = run.history[-1], self._pending
+        latest = record, run.oracle.counts["linear"], time.monotonic() - self._start
         if self._shown is None:
             self._print(f"Method {run.method}, in the {run.oracle.geometry.name} metric\n{_HEADER}")
-            self._row(run.history[0])
-        record, pending = run.history[-1], self._pending
-        if pending and pending.outer != record.outer and pending is not self._shown:
-            self._row(pending)
-        every = {"newton": 1, "lbfgs": 10}.get(run.method, 500)
-        if record is not self._shown and (run.status != "running" or record.inner % every == 0):
-            self._row(record)
-        self._pending = record
+            self._row(run.history[0], 0, 0.0)
+        if pending and pending[0].outer != record.outer and pending[0] is not self._shown:
+            self._row(*pending)
+        due = run.status != "running" or record.inner % _EVERY[run.method] == 0
+        if record is not self._shown and due:
+            self._row(*latest)
+        self._pending = latest
 
     def finish(self, run: Run) -> None:
         self.step(run)

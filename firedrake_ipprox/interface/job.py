@@ -24,7 +24,7 @@ from ..tape.checks.errors import warn
 from ..tape.checks.rerun import Rerun
 from ..tape.graph.problem import split
 from ..tape.graph.variables import Variable
-from ..tape.model import Model
+from ..tape.model import Model, is_first_rank, unwrap
 from ..tape.spaces.transfer import locate, transfer
 from .checkpoint import Checkpoint
 from .display import Display
@@ -55,8 +55,9 @@ def solve(request: Request) -> Result:
         raise TypeError("warm_start must be the Result of an earlier solve, from full_output=True.")
     if request.callback is not None and not callable(request.callback):
         raise TypeError(f"callback must be callable, but got {request.callback!r}.")
-    with stop_annotating():
-        job = _Job(request)
+    first = is_first_rank(unwrap(request.functional))
+    with stop_annotating(), Display(bool(request.options.disp), first, request.sign) as display:
+        job = _Job(request, display)
         try:
             result = job.execute()
         finally:
@@ -69,12 +70,11 @@ def solve(request: Request) -> Result:
 
 
 class _Job:
-    def __init__(self, request: Request) -> None:
-        self.request, options = request, request.options
+    def __init__(self, request: Request, display: Display) -> None:
+        self.request, self.display, options = request, display, request.options
         self.model = model = Model(request.functional, request.constraints, options, request.sign)
         self.everyone = model.team.everyone
         self.penalty = model.penalty(request.terms)
-        self.display = Display(bool(options.disp), self.everyone.rank == 0, request.sign)
         self.problem = model.problem()
         self.barrier = model.barrier(self.problem, request.kernel)
         notes, warnings = model.messages()
@@ -105,7 +105,7 @@ class _Job:
             )
         x = self.penalty.project(x)
         oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier)
-        run = Run(
+        run = self.display.run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
         )
         try:

@@ -46,7 +46,8 @@ class Result:
         The number of barrier subproblems, and of steps in all of them.
     evaluations
         Counts of ``"state"``, ``"adjoint"``, ``"tangent"`` and ``"hessian"`` sweeps,
-        KKT ``"factorisations"``, and trial points where the model ``"failed"``.
+        ``"linear"`` iterations in Newton systems, KKT ``"factorisations"``, and trial
+        points where the model ``"failed"``.
     history
         A :class:`Record` for the start and for each step.
     method, metric, model

@@ -104,7 +104,9 @@ def scipy_method(
     for note in settings.notes:
         display.note(note)
     run = Run(oracle, check_method(method), check_tol(tol), settings, observe, display.note)
-    run.solve(x0)
+    with display:
+        display.run = run
+        run.solve(x0)
     if run.status == "infeasible" and run.iterate:
         slack = run.iterate.point.slack
         worst = int(np.argmin(slack))

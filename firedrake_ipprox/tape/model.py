@@ -54,6 +54,14 @@ def unwrap(functional: AbstractReducedFunctional) -> Any:
     return functional
 
 
+def is_first_rank(functional: AbstractReducedFunctional) -> bool:
+    """Whether this is rank 0 of all that work on a functional."""
+    if isinstance(functional, EnsembleReducedFunctional):
+        return functional.ensemble.global_comm.rank == 0
+    tape = getattr(functional, "tape", None) or get_working_tape()
+    return communicator(functional.controls, tape).rank == 0
+
+
 class Model:
     """``sign * functional`` with ``constraints``, checked and ready to be made a problem."""
 

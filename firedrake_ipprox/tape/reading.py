@@ -17,6 +17,7 @@ from .graph.variables import Variable, same
 from .nodes.solve import Manner, SolveNode
 from .readers.solves import SolveReader
 from .readers.statements import Reader, Step
+from .readers.vectors import VectorReader
 from .script.activity import Activity
 from .script.data import Data
 from .script.ledger import ledger_of
@@ -39,8 +40,9 @@ class Script:
     ) -> None:
         self.activity, self.manner, self.ranks = activity, manner, library.ranks
         self.reader = reader = Reader(activity, controls, library)
-        solves = SolveReader(reader, prefix, manner)
-        reader.readers.update(solve=solves.read, project=solves.read)
+        vectors = VectorReader(reader)
+        solves = SolveReader(vectors, prefix, manner)
+        reader.readers.update(assemble=vectors.read, solve=solves.read, project=solves.read)
         self.steps = reader.read(activity.statements)
         self.ledger = ledger_of(activity.transcript.tape)
         self.data = Data(reader, self.ledger)

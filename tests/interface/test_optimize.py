@@ -1,3 +1,6 @@
+import re
+import time
+
 import numpy as np
 import pyadjoint
 import pytest
@@ -66,11 +69,18 @@ def test_the_tape_is_at_the_last_iterate_and_all_else_is_as_before(tape, model, 
 def test_progress_is_shown_by_default_on_rank_zero(capsys):
     rf, _, _ = Membrane().tape()
     result = minimize(rf, bounds=(0, 1), full_output=True)
-    lines = capsys.readouterr().out.splitlines()
+    lines = [line for line in capsys.readouterr().out.splitlines() if "  ... " not in line]
     assert len(lines) == (len(result.history) + 3) * (COMM_WORLD.rank == 0)
     assert all(len(line) <= 90 for line in lines)
     minimize(rf, options=QUIET)
     assert not capsys.readouterr().out
+
+
+def test_a_long_step_gives_a_sign_of_life(capsys, monkeypatch):
+    monkeypatch.setattr("firedrake_ipprox.interface.display._SILENCE", 0.02)
+    rf, _, _ = Membrane().tape()
+    minimize(rf, callback=lambda iterate: time.sleep(0.2))
+    assert re.search(r"\.\.\. \d+ s: step 2; \d+ solves, \d+ linear", capsys.readouterr().out)
 
 
 @both

@@ -193,7 +193,7 @@ def start_solver(
     free = _free(oracle, point, [derivative, gradient])
     curvature: Curvature
     if method == "newton":
-        curvature = ExactCurvature(oracle, scales, options, free)
+        curvature = ExactCurvature(oracle, scales, free)
     else:
         curvature = LimitedMemoryCurvature(oracle, scales, options)
     # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.

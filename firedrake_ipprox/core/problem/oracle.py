@@ -15,7 +15,7 @@ from .geometry import Geometry
 from .protocol import EvaluationError, Problem, Values
 from .ranks import Array
 
-COUNTED = ("state", "adjoint", "tangent", "hessian", "factorisations", "failed")
+COUNTED = ("state", "adjoint", "tangent", "hessian", "linear", "factorisations", "failed")
 
 #: Up to this many quantities, their Jacobian is cheaper to store than to apply.
 _FEW = 12

@@ -23,6 +23,37 @@ class Values:
     memento: Any = None
 
 
+class Inverse(ABC):
+    """Solves with ``Problem.hessian + diagonal`` on the ``free`` entries, nearly exactly."""
+
+    #: Whether it is a factorisation, so that further solves are cheap.
+    factorises = False
+    #: Whether the user wants it at every step.
+    insisted = False
+    #: Whether it has broken down, and is not to be offered again.
+    failed = False
+    #: Those of its last solve.
+    iterations = 0
+
+    @abstractmethod
+    def work(self) -> float:
+        """What a step with it is expected to cost, in a unit of the problem's."""
+
+    @abstractmethod
+    def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
+        """Get ready for solves at the point of the last gradient; false if that fails."""
+
+    @abstractmethod
+    def solve(self, dual: Array, reduction: float) -> Array:
+        """The primal solution, with a residual of about ``reduction`` times ``dual`` or less."""
+
+    def observe(self, reduction: float) -> None:  # noqa: B027
+        """Learn by what factor the last solve reduced the residual."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what is large."""
+
+
 class Problem(ABC):
     """Values and derivatives of ``x -> (F, c)``.
 
@@ -63,10 +94,10 @@ class Problem(ABC):
         """
         return None
 
-    def factorisation_cost(self) -> int | None:
-        """What ``factorise`` costs, in Hessian actions; ``None`` if it is not on offer."""
+    def inverse(self) -> tuple[Inverse, float] | None:
+        """The best inverse of a whole step that is on offer, and its cost in Hessian actions."""
         return None
 
-    def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
-        """The inverse of ``hessian + diagonal`` on the ``free`` entries, if it can be had."""
-        return None
+    def stiffness_for(self, stiffness: Array) -> Array:
+        """What an ``inverse`` is to be prepared with, in a step that has ``stiffness``."""
+        return stiffness

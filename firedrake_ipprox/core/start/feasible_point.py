@@ -13,8 +13,8 @@ from ..constraints.barrier import Barrier
 from ..inner.base import Stalled
 from ..inner.choice import Plan, start_solver
 from ..problem.oracle import Oracle, Point
-from ..problem.protocol import Problem, Values
-from ..problem.ranks import Array, Operator
+from ..problem.protocol import Inverse, Problem, Values
+from ..problem.ranks import Array
 from ..problem.scaling import rough_length
 
 #: A slack below this part of the numbers that it came from is zero.
@@ -99,11 +99,11 @@ class _Violation(Problem):
         """The Gauss-Newton part."""
         return self.oracle.pullback(self._active * self.oracle.tangent(dx)), np.empty(0)
 
-    def factorisation_cost(self) -> int | None:
-        return self.oracle.problem.factorisation_cost()
+    def inverse(self) -> tuple[Inverse, float] | None:
+        return self.oracle.problem.inverse()
 
-    def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
-        return self.oracle.problem.factorise(diagonal, self._active, free)
+    def stiffness_for(self, stiffness: Array) -> Array:
+        return self._active
 
 
 def _reduce(oracle: Oracle, point: Point, margin: Array, stiffness: Array, method: str) -> Point:

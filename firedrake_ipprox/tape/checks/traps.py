@@ -91,7 +91,9 @@ def refuse_inexact_solvers(steps: list[Step], state: State) -> None:
     }
     for equation, (step, node) in solves.items():
         setting, ranks = equation.setting, node.output.ranks
-        exact = setting.setup.direct and setting.approximation is None
+        exact = (
+            setting.setup.direct and not setting.setup.diagonal and setting.approximation is None
+        )
         if exact or not (setting.one_step and setting.setup.single_pass):
             continue
         solver = equation.user_solver()
@@ -100,7 +102,7 @@ def refuse_inexact_solvers(steps: list[Step], state: State) -> None:
         )
         load = solver.consistent(ranks.random(node.output.size))
         try:
-            solution = solver.solve(load, refine=False)
+            solution = solver.solve(load, accuracy=None)
         except EvaluationError:
             continue
         assert solver.matrix is not None

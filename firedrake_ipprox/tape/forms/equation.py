@@ -10,16 +10,17 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from ...core.problem.ranks import Array, Ranks
 from ..graph.failures import together
-from ..graph.variables import Variable, is_real, read, write
+from ..graph.variables import Variable, read, write
 from ..solvers.linear import DirectSolver, JacobianSolver, SolverSetup, UserSolver
 from ..solvers.snes import Newton
 from ..upstream import internals
 from ..upstream.types import Holder
 from .quadrature_rules import pin
-from .templates import Compiled, HessianBlock, Slots, Unreadable, second_derivatives, vanishes
+from .templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,6 @@ class Equation:
     ) -> None:
         variables, self.setting = list(inputs.values()), setting
         self.state, self.unknown = variables[-1], len(variables) - 1
-        if any(map(is_real, self.state.space)):
-            raise Unreadable("an equation is solved for a Real")
         self.slots = slots = Slots(ranks, [*variables, self.state])
         self.form = self._residual([slots.substitute(form, list(inputs)) for form in forms])
         self.bcs = [bc.reconstruct(g=0) for bc in setting.bcs]
@@ -79,6 +78,8 @@ class Equation:
             bc.zero(marks)
         #: True away from Dirichlet conditions.
         self.free = read(marks) != 0
+        #: What takes a term of the residual to the other side of the equation.
+        self.outward = -1.0 * self.free
         self.residual = Compiled(slots, self.form)
         self.active = [k for k, variable in enumerate(variables) if variable.active]
         derivatives = {
@@ -87,7 +88,13 @@ class Equation:
         self.jacobians = {
             k: Compiled(slots, derivatives[k]) for k in self.active if not vanishes(derivatives[k])
         }
-        self.pivot = Compiled(slots, derivatives[self.unknown], bcs=self.bcs)
+        trial = fd.TrialFunction(self.state.space)
+        pivot = (
+            expand_derivatives(ufl.derivative(self.form, slots.holders[self.unknown], trial))
+            if self.state.scalar
+            else derivatives[self.unknown]
+        )
+        self.pivot = Compiled(slots, pivot, bcs=self.bcs)
         self.linear = self.unknown not in self.pivot.uses
         self._approximation = setting.approximation
         if setting.approximation is not None:
@@ -122,9 +129,9 @@ class Equation:
         return Newton(self.state, self.free, self.setting.setup.prefix)
 
     def solver(self, names: Sequence[Any] | None) -> JacobianSolver:
-        """Nodes share a solver if it is iterative, or if their Jacobians are equal."""
+        """Nodes share a solver if their Jacobians are equal, or if they keep nothing."""
         setup = self.setting.setup
-        place = self.pivot.place(names) if setup.direct else None
+        place = self.pivot.place(names)
         if place not in self._solvers:
             self._solvers[place] = (
                 DirectSolver(self.pivot, setup) if setup.direct else self.user_solver()

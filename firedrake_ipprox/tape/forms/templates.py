@@ -24,17 +24,36 @@ from ...core.problem.ranks import Array, Ranks
 from ..graph.operators import Column, Linear, Sparse, Transposed
 from ..graph.variables import Variable, is_real, owned, read, write
 from ..upstream import internals
-from ..upstream.types import Holder, Space, Symbolic
+from ..upstream.types import Expr, Holder, Space, Symbolic
+from .real_blocks import RealBlocks, has_real_argument
 
 
 class Unreadable(Exception):
     """The assembled model cannot express something; the text says what."""
 
 
-def terminals(*forms: Symbolic) -> list[Any]:
+#: The factor on a term of a sum of forms.
+Weight = float | Expr
+
+
+def summands(form: Symbolic) -> list[tuple[Weight, ufl.BaseForm]]:
+    """The terms of a sum of forms, with their weights. Zero has none."""
+    if not isinstance(form, ufl.FormSum):
+        return [(1.0, form)] if isinstance(form, ufl.BaseForm) and not vanishes(form) else []
+    weights = (w if terminals(ufl.as_ufl(w)) else float(w) for w in form.weights())
+    return [
+        (w, term) for w, term in zip(weights, form.components(), strict=True) if not vanishes(term)
+    ]
+
+
+def terminals(*forms: Symbolic) -> list[Holder]:
     """The Functions and then the Constants of some forms or expressions, each once."""
-    found = [c for form in forms for c in extract_coefficients(form)]
-    found += [c for form in forms for c in extract_firedrake_constants(form)]
+    parts = []
+    for form in forms:
+        terms = summands(form) if isinstance(form, ufl.FormSum) else [(1.0, form)]
+        parts += [part for term in terms for part in term if not isinstance(part, float)]
+    found = [c for part in parts for c in extract_coefficients(part)]
+    found += [c for part in parts for c in extract_firedrake_constants(part)]
     return list(dict.fromkeys(found))
 
 
@@ -71,8 +90,8 @@ def _slot(variable: Variable) -> Any:
     if variable.shape is not None:
         return fd.Constant(np.zeros(variable.shape))
     parts = list(variable.space)
-    if variable.active and any(is_real(p) and variable.space.value_shape for p in parts):
-        raise Unreadable("a Real space is vector-valued or part of a mixed space")
+    if variable.active and any(is_real(part) and part.value_shape for part in parts):
+        raise Unreadable("a Real space is vector-valued")
     if any(part.boundary_set for part in parts):
         raise Unreadable("a function space is restricted")
     return fd.Function(variable.space)
@@ -142,6 +161,8 @@ class Compiled:
 
     @cached_property
     def _assembler(self) -> Any:
+        if self.rank == 2 and not self.interpolates and has_real_argument(self.form):
+            return RealBlocks(self.slots.ranks, self.form, **self.options)
         options = {"mat_type": "aij", **self.options} if self.rank == 2 else self.options
         return internals.assembler(self.form, **options)
 
@@ -167,6 +188,11 @@ class Compiled:
             column = Column(self.slots.ranks, self.vector(arrays))
             return Transposed(column) if self.transposed else column
         with self.slots.load(arrays, self.uses):
+            if isinstance(self._assembler, RealBlocks):
+                fresh = self._assembler.assemble()
+                if isinstance(recycled, Sparse):
+                    fresh.mat.copy(recycled.mat)
+                return recycled or fresh
             if isinstance(recycled, Sparse) and not self.interpolates:
                 self._assembler.assemble(tensor=recycled.tensor)
                 return recycled

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,34 @@ class Linear(ABC):
 
 def _offset(ranks: Ranks, size: int) -> int:
     return int(ranks.collect(size)[: ranks.rank].sum())
+
+
+class Stacking:
+    """Global numbers for arrays that each rank holds one after the other; ``sizes`` are its own."""
+
+    def __init__(self, ranks: Ranks, sizes: Sequence[int]) -> None:
+        table = ranks.collect(sizes).astype(PETSc.IntType)
+        starts = (np.cumsum(table) - table.ravel()).reshape(table.shape)
+        self.start, self._ends = int(starts[ranks.rank, 0]), np.cumsum(table, axis=0)
+        self._shifts = (starts - self._ends + table).astype(PETSc.IntType)
+
+    def of(self, k: int, indices: Array) -> Array:
+        """The numbers of entries of array ``k``, from their global numbers within it."""
+        owners = np.searchsorted(self._ends[:, k], indices, "right") if len(self._ends) > 1 else 0
+        return (indices + self._shifts[owners, k]).astype(PETSc.IntType, copy=False)
+
+
+def from_entries(
+    ranks: Ranks, shape: tuple[int, int], entries: Entries, block: int = 1
+) -> PETSc.Mat:
+    """The sum of ``entries``, as a matrix of which this rank has ``shape``."""
+    rows, columns, values = entries
+    matrix = PETSc.Mat().create(comm=ranks.comm)
+    matrix.setSizes([(size, None) for size in shape], block)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(values)
+    return matrix
 
 
 class Sparse(Linear):
@@ -73,9 +103,9 @@ class Selection(Linear):
         self.ranks, self.shape, self.factor = ranks, shape, factor
         self.target, self.source = target, source
 
-    @classmethod
-    def identity(cls, ranks: Ranks, size: int, factor: float = 1.0) -> Selection:
-        return cls(ranks, (size, size), np.arange(size), np.arange(size), factor)
+    @staticmethod
+    def identity(ranks: Ranks, size: int, factor: float = 1.0) -> Selection:
+        return _Multiple(ranks, (size, size), _range(size), _range(size), factor)
 
     def apply(self, x: Array) -> Array:
         y = np.zeros(self.shape[0])
@@ -90,6 +120,19 @@ class Selection(Linear):
     def entries(self) -> Entries:
         row, column = (_offset(self.ranks, size) for size in self.shape)
         return row + self.target, column + self.source, np.full(len(self.target), self.factor)
+
+
+class _Multiple(Selection):
+    def apply(self, x: Array) -> Array:
+        return self.factor * x
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.factor * y
+
+
+@lru_cache(maxsize=16)
+def _range(size: int) -> Array:
+    return np.arange(size)
 
 
 class Column(Linear):

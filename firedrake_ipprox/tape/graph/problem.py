@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate as accumulated
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from ...core.problem.protocol import Problem, Values
 from ...core.problem.ranks import Array
 from .ensemble import Team
-from .node import Node, State, Sweep, accumulate
+from .node import MatrixNode, Node, State, Sweep, accumulate
 from .variables import Variable, owned, shared
 
 
 def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
-    return np.split(flat, np.cumsum([v.size for v in variables])[:-1])[: len(variables)]
+    ends = list(accumulated(variable.size for variable in variables))
+    return [flat[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
 def join(variables: Sequence[Variable], sweep: Sweep) -> Array:
@@ -47,6 +49,7 @@ class GraphProblem(Problem):
         self.ranks = controls[0].ranks
         self.listener: Any = None
         self._state = State()
+        self._felt: list[Node] | None = None
 
     def begin(self, x: Array) -> State:
         return State(zip(self.controls, split(self.controls, x), strict=True))
@@ -102,7 +105,7 @@ class GraphProblem(Problem):
         return join(self.controls, bars)
 
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
-        self._state, bars = at.memento, self._seeds(multiplier)
+        self._state, self._felt, bars = at.memento, None, self._seeds(multiplier)
         own = self.own_objective(self._state)
         variable, factor = self.objective
         accumulate(
@@ -119,12 +122,25 @@ class GraphProblem(Problem):
         bars = self._seeds(multiplier)
         return self.team.derivative(self._reverse(bars, lambda node: node.adjoint(bars, False)))
 
-    def _tangents(self, dx: Array) -> Sweep:
+    def _behind_curvature(self) -> list[Node]:
+        """The nodes whose tangents a Hessian action reads, which the terms of a sum are not."""
+        if self._felt is None:
+            wanted, self._felt = set(self.quantities), []
+            for node in reversed(self.nodes):
+                known = isinstance(node, MatrixNode) and node.keeps
+                if isinstance(node, MatrixNode) and known:
+                    wanted.update(v for curve in node.curves for v in curve[:2])
+                if not known or not wanted.isdisjoint(node.outputs):
+                    wanted.update(node.inputs)
+                    self._felt.append(node)
+        return self._felt[::-1]
+
+    def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:
         dots: Sweep = dict(self.begin(dx))
 
         def run() -> None:
             self._linearise()
-            for node in self.nodes:
+            for node in self._behind_curvature() if for_hessian else self.nodes:
                 node.tangent(dots)
 
         self.team.agreed(run)
@@ -136,7 +152,7 @@ class GraphProblem(Problem):
     def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
         if not self.team.additive:
             raise NotImplementedError("an ensemble with a gather_functional has no Hessian")
-        dots = self._tangents(dx)
+        dots = self._tangents(dx, for_hessian=True)
         dc = join(self.quantities, dots)
         bars = self._seeds(stiffness * dc)
         return self.team.derivative(self._reverse(bars, lambda node: node.second(dots, bars))), dc

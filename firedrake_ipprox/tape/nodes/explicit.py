@@ -25,7 +25,7 @@ from ..forms.templates import (
     vanishes,
 )
 from ..graph.node import Curve, MatrixNode, State
-from ..graph.operators import Column, Linear, Transposed
+from ..graph.operators import Column, Linear, Selection, Transposed
 from ..graph.variables import Variable, is_real, owned, read, shared
 from ..upstream.types import Expr, Holder, Space
 
@@ -102,13 +102,30 @@ class ArithmeticNode(MatrixNode):
         return curves
 
 
+class PairingNode(MatrixNode):
+    """The value of a Cofunction at a Function."""
+
+    keeps = True
+
+    def forward(self, state: State) -> None:
+        ranks, (a, b) = self.output.ranks, self.inputs
+        state[self.output] = owned(ranks, ranks.dot(state[a], state[b]))
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        pairs = zip(self.inputs, reversed(self.inputs), strict=True)
+        return [(a, Transposed(Column(a.ranks, self.state[b]))) for a, b in pairs if a.active]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        ranks, (a, b) = self.output.ranks, self.inputs
+        identity = Selection.identity(ranks, a.size)
+        return [Curve(a, b, identity, shared(ranks, multiplier))] if a.active and b.active else []
+
+
 class Integral:
     """The template of a 0-form or a 1-form. For a 1-form, the last slot holds its adjoint."""
 
     def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
         variables, self._tests = list(inputs.values()), form.arguments()
-        if any(is_real(part) for test in self._tests for part in test.function_space()):
-            raise Unreadable("a vector is assembled on a Real space")
         self.slots = Slots(
             ranks, [*variables, *(Variable(ranks, t.function_space()) for t in self._tests)]
         )
@@ -140,8 +157,9 @@ class Interpolant:
         self, expression: Expr, inputs: Mapping[Holder, Variable], ranks: Ranks, space: Space
     ) -> None:
         variables = list(inputs.values())
-        if len(space) > 1 or is_real(space):
-            raise Unreadable("an expression is interpolated into a mixed or Real space")
+        mixed = (v.space for v in variables if v.active and len(v.space) > 1)
+        if len(space) > 1 or any(is_real(part) for each in (space, *mixed) for part in each):
+            raise Unreadable("an expression is interpolated into a mixed space, or with a Real one")
         self.space = space
         self.slots = Slots(ranks, [*variables, Variable(ranks, space)])
         self.expression = self.slots.substitute(expression, list(inputs))

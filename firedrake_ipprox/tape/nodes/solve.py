@@ -13,13 +13,15 @@ from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array
 from ..forms.equation import Equation
 from ..graph.node import Curve, MatrixNode, State
-from ..graph.operators import Linear, RowScaled, Selection
+from ..graph.operators import Linear, RowScaled, Selection, Sparse
 from ..graph.variables import Variable
-from ..solvers.linear import JacobianSolver
+from ..solvers.linear import INEXACT, REFINED, JacobianSolver
 from .explicit import MATRIX_BYTES, curve
 
 #: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
 _FACTOR_BYTES = 1500
+#: What a Firedrake solver takes, however small its matrix.
+_SOLVER_BYTES = 1e6
 #: The backward error beyond which a factorisation has failed.
 _BACKWARD_ERROR = 1e-8
 #: Newton's method converges if its first chord step leaves less of the error than this.
@@ -71,13 +73,22 @@ class SolveNode(MatrixNode):
         self.load, self.start, self.manner = load, start, manner
         #: The solution at the last control, if that is kept.
         self.guess: Array | None = None
+        #: The solver, and the slot values that it had when it was last ready for this node.
+        self._at: tuple[JacobianSolver, list[Array] | None] | None = None
 
     def footprint(self) -> dict[Any, float]:
         equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
         sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
-        if equation.setting.setup.direct:
-            sizes[equation.pivot.place(names)] = _FACTOR_BYTES * rows
-        return sizes
+        setup = equation.setting.setup
+        factors = MATRIX_BYTES if setup.diagonal else _FACTOR_BYTES
+        return sizes | {
+            equation.pivot.place(names): factors * rows + _SOLVER_BYTES * (not setup.direct)
+        }
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last accurate linear solve."""
+        return self.equation.solver(self.names(self.variables)).iterations
 
     def _arrays(self, state: State, solution: Array) -> list[Array]:
         return [*(state[v] for v in self.variables[:-1]), solution]
@@ -154,25 +165,39 @@ class SolveNode(MatrixNode):
             return True
         self.linearise(state)
         start, solution = self.with_boundary(state, state[self.start]), state[self.output]
-        step = self.equation.free * self._solver().solve(self.residual(state, start), refine=False)
+        step = self.equation.free * self._solver().solve(
+            self.residual(state, start), accuracy=INEXACT
+        )
         after, before, size = self.output.norms(start - step - solution, start - solution, solution)
         return after.sum() <= _KANTOROVICH * before.sum() + _BACKWARD_ERROR * size.sum()
 
     def _solver(self) -> JacobianSolver:
-        solver = self.equation.solver(self.names(self.variables))
-        solver.prepare(self._arrays(self.state, self.state[self.output]))
-        return solver
+        if self._at is None or self._at[1] is not self._at[0].arrays:
+            solver = self.equation.solver(self.names(self.variables))
+            solver.prepare(self._arrays(self.state, self.state[self.output]))
+            self._at = (solver, solver.arrays) if self.keeps else None
+            return solver
+        return self._at[0]
 
     def linearise(self, state: State) -> None:
         if state is not self.state and self.keeps:
-            self.guess = state[self.output]
+            self.guess, self._at = state[self.output], None
         super().linearise(state)
 
     def invert(self, rhs: Array, transpose: bool) -> Array:
-        return self._solver().solve(rhs, transpose, self.manner.polished)
+        return self._solver().solve(rhs, transpose, REFINED if self.manner.polished else None)
 
-    def pivot(self) -> Linear | None:
-        return self._solver().matrix
+    def pivot(self) -> Sparse:
+        solver = self._solver()
+        if solver.setup.direct and solver.matrix is not None:
+            return solver.matrix
+        arrays, names = (
+            self._arrays(self.state, self.state[self.output]),
+            self.names(self.variables),
+        )
+        matrix = self.equation.pivot.operator(arrays, names)
+        assert isinstance(matrix, Sparse)
+        return matrix
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         equation, ranks = self.equation, self.output.ranks
@@ -186,9 +211,9 @@ class SolveNode(MatrixNode):
             source = self.boundary if k == equation.unknown else self.variables[k]
             if source.active:
                 operator = jacobian.operator(arrays, names)
-                terms.append((source, RowScaled(ranks, -1.0 * equation.free, operator)))
+                terms.append((source, RowScaled(ranks, equation.outward, operator)))
         if self.load and self.load.active:
-            terms.append((self.load, RowScaled(ranks, -1.0 * equation.free, identity)))
+            terms.append((self.load, RowScaled(ranks, equation.outward, identity)))
         if self.boundary.active:
             terms.append((self.boundary, identity))
         return terms

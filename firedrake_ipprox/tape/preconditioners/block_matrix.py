@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...core.problem.ranks import Array, Ranks
-from ..graph.operators import Entries, Selection
+from ...core.problem.ranks import Array
+from ..graph.operators import Entries, Selection, Stacking
 from ..graph.variables import Variable
 
 #: An unknown of a system: a variable, and whether its adjoint is meant.
@@ -23,10 +24,13 @@ def diagonal_block(unknown: Unknown, values: Array) -> Block:
 
 
 class BlockMatrix:
-    """``mat`` has the ``controls`` first among the rows of each rank, and keeps its storage."""
+    """On each rank, ``mat`` has the ``controls`` first and the ``paired`` variables last.
 
-    def __init__(self, controls: list[Variable]) -> None:
-        self.controls, self.ranks = controls, controls[0].ranks
+    Those alternate with their adjoints, entry by entry. The storage is kept between fills.
+    """
+
+    def __init__(self, controls: list[Variable], paired: Sequence[Variable] = ()) -> None:
+        self.controls, self.paired, self.ranks = controls, paired, controls[0].ranks
         self.mat: PETSc.Mat = None
         self._pattern: list[Any] | None = None
 
@@ -44,7 +48,7 @@ class BlockMatrix:
         self.mat.setValuesCOO(np.concatenate(values), addv=PETSc.InsertMode.INSERT_VALUES)
         if self.ranks.any(~free):
             self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            held = self.mat.getOwnershipRange()[0] + np.flatnonzero(~free)
+            held = self.mat.getOwnershipRange()[0] + self.control_rows[~free]
             self.mat.zeroRowsColumns(held.astype(PETSc.IntType))
         self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return new
@@ -53,13 +57,25 @@ class BlockMatrix:
         self.close()
         unknowns = [(control, False) for control in self.controls]
         unknowns = list(dict.fromkeys(unknowns + [u for block in blocks for u in block[:2]]))
-        numbering = _Numbering(self.ranks, unknowns)
+        pairs = {variable: k for k, variable in enumerate(self.paired)}
+        singles = {u: k for k, u in enumerate(u for u in unknowns if u[0] not in pairs)}
+        sizes = [variable.size for variable, _ in singles] + [2 * v.size for v in pairs]
+        stacking = Stacking(self.ranks, sizes)
+        self.size, self.single = sum(sizes), sum(sizes[: len(singles)])
+
+        def number(unknown: Unknown, indices: Array) -> Array:
+            if unknown in singles:
+                return stacking.of(singles[unknown], indices)
+            return stacking.of(len(singles) + pairs[unknown[0]], 2 * indices + unknown[1])
+
+        own = (diagonal_block((v, False), np.empty(v.size)) for v in self.controls)
+        #: This rank's rows for the controls.
+        self.control_rows = np.concatenate([number(u, e[0]) for u, _, e in own]) - stacking.start
         rows, columns = [], []
         for row, column, (i, j, _) in blocks:
-            i, j = numbering.of(row, i), numbering.of(column, j)
+            i, j = number(row, i), number(column, j)
             rows += [i] if row == column else [i, j]
             columns += [j] if row == column else [j, i]
-        self.size = numbering.size
         self.mat = PETSc.Mat().create(comm=self.ranks.comm)
         self.mat.setSizes([(self.size, None)] * 2)
         self.mat.setType("aij")
@@ -69,22 +85,3 @@ class BlockMatrix:
         if self.mat is not None:
             self.mat.destroy()
         self.mat = self._pattern = None
-
-
-class _Numbering:
-    """Rows of the system: each rank holds its share of every unknown, in order."""
-
-    def __init__(self, ranks: Ranks, unknowns: list[Unknown]) -> None:
-        sizes = ranks.collect([variable.size for variable, _ in unknowns]).astype(PETSc.IntType)
-        self.size = int(sizes[ranks.rank].sum())
-        starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
-        ends = np.cumsum(sizes, axis=0)
-        self._tables = {
-            u: (ends[:, k], starts[:, k] - ends[:, k] + sizes[:, k]) for k, u in enumerate(unknowns)
-        }
-
-    def of(self, unknown: Unknown, indices: Array) -> Array:
-        ends, shifts = self._tables[unknown]
-        return (indices + shifts[np.searchsorted(ends, indices, side="right")]).astype(
-            PETSc.IntType
-        )

@@ -1,8 +1,14 @@
-"""What a model with assembled derivatives can do beyond sweeps: precondition."""
+"""Which preconditioners a model offers, and which of them is used.
+
+The control block serves while conjugate gradients are short. Then comes the cheapest
+inverse of the whole step, by its work so far, and the next if that fails. A new one
+subclasses ``Inverse`` and is added in ``_offers``.
+"""
 
 from __future__ import annotations
 
 from ...core.options import Options
+from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Operator
 from ..graph.memory import opened
 from ..graph.node import MatrixNode
@@ -10,56 +16,55 @@ from ..graph.problem import GraphProblem
 from ..nodes.solve import SolveNode
 from ..solvers.linear import has_package
 from .control_block import ControlBlock
-from .kkt import KKTSystem
+from .kkt import KKTFactors
+from .multigrid import KKTMultigrid
+from .substitution import is_sparse
+from .work import hessian_action
 
+#: What the KKT factors may take on a rank.
 _KKT_BYTES = 4e9
+#: Hessian actions that are always spent first, as an inverse needs a few of its own.
+_LEAST_COST = 8
 
 
 class AssembledProblem(GraphProblem):
-    """A graph whose solves keep their operators."""
+    """A graph whose nodes have matrices, from which preconditioners can be built."""
 
     def configure(self, options: Options) -> None:
         self._matrices = [n for n in self.nodes if isinstance(n, MatrixNode) and n.keeps]
         self.solves = [node for node in self._matrices if isinstance(node, SolveNode)]
         read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
         self.trusted = not self.team.everyone.any(not read) and self.team.additive
-        self._kkt = KKTSystem(
-            self._matrices, self.controls, self.quantities, options.options_prefix
-        )
         self._controls = ControlBlock(self._matrices, self.controls, options.options_prefix)
-        self._cost = None
         whole = len(self._matrices) == len(self.nodes) and options.model != "tape"
+        self._inverses = self._offers(options) if whole and self.team.alone else []
+
+    def _offers(self, options: Options) -> list[Inverse]:
+        system = (self._matrices, self.controls, self.quantities, options.options_prefix)
+        offers: list[Inverse] = []
         direct = all(node.equation.setting.setup.direct for node in self.solves)
-        if whole and direct and self.team.alone and has_package("mumps"):
-            cost, memory = self._estimate()
-            affordable = options.kkt == "always" or memory < _KKT_BYTES * self.ranks.size
-            self._cost = cost if affordable else None
+        if direct and has_package("mumps") and options.kkt != "never":
+            factors = KKTFactors(*system)
+            if options.kkt == "always":
+                factors.insisted = True
+                return [factors]
+            offers += [factors] * (factors.bytes < _KKT_BYTES * self.ranks.size)
+        if is_sparse(self._matrices, self.controls):
+            offers.append(KKTMultigrid(*system))
+        return offers
 
-    def _estimate(self) -> tuple[int, float]:
-        """The KKT factors' cost in Hessian actions and in bytes, from the largest separator."""
-        fields = [node.output for node in self.solves] or [v for v in self.controls if not v.scalar]
-        if not fields:
-            return 20, 0.0
-        dimension = max(part.mesh().topological_dimension for v in fields for part in v.space)
-        dimension = max(dimension + (len(fields) > 4), 1)
-        size = sum(v.space.dim() for v in fields)
-        separator = size ** (1 - 1 / dimension)
-        if dimension <= 2:
-            return int(30 + separator / 4), 5e3 * size
-        return int(30 + separator), 500 * separator**2
-
-    def factorisation_cost(self) -> int | None:
-        return self._cost
-
-    def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
+    def inverse(self) -> tuple[Inverse, float] | None:
+        for failed in [each for each in self._inverses if each.failed]:
+            failed.close()
+            self._inverses.remove(failed)
+        if not self._inverses:
+            return None
         self._linearise()
-        inverse = self._kkt.factorise(diagonal, stiffness, free)
-        if inverse is None:  # it would fail as dearly at the next step
-            self._cost = None
-        return inverse
+        cheapest = min(self._inverses, key=lambda each: each.work())
+        cost = cheapest.work() / hessian_action(self.solves, len(self.nodes))
+        return cheapest, 0.0 if cheapest.insisted else _LEAST_COST + cost
 
     def preconditioner(self, diagonal: Array, floor: Array, free: Array) -> Operator | None:
-        """Inverts the objective's direct curvature in each control, such as a mass matrix."""
         if not self.team.alone:
             return None
         self._linearise()
@@ -67,5 +72,6 @@ class AssembledProblem(GraphProblem):
 
     def close(self) -> None:
         super().close()
-        self._kkt.close()
         self._controls.close()
+        for each in self._inverses:
+            each.close()

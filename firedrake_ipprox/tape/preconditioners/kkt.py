@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.problem.ranks import Array, Operator
+from ...core.problem.protocol import Inverse
+from ...core.problem.ranks import Array
 from ..graph.node import MatrixNode
 from ..graph.operators import Selection
 from ..graph.problem import split
 from ..graph.variables import Variable
+from ..nodes.solve import SolveNode
 from ..solvers.linear import Factorisation
 from .block_matrix import Block, BlockMatrix, diagonal_block
+from .work import factorisation
 
 # The weighted matching that MUMPS would start with costs twenty factorisations here.
 # Tiny pivots are replaced, not delayed: the zero blocks of a saddle-point state would
@@ -28,12 +31,26 @@ _PARAMETERS = {
 }
 
 
-class KKTSystem:
+def weight_blocks(
+    nodes: list[MatrixNode], quantities: list[Variable], stiffness: Array
+) -> list[Block]:
+    """The curvature of the barrier and of the Lagrangian."""
+    pieces = zip(quantities, split(quantities, stiffness), strict=True)
+    blocks = [diagonal_block((v, False), piece) for v, piece in pieces if v.active]
+    for row, column, operator, factor in (curve for node in nodes for curve in node.curves):
+        rows, columns, values = operator.entries()
+        blocks.append(((row, False), (column, False), (rows, columns, factor * values)))
+    return blocks
+
+
+class KKTFactors(Inverse):
     """``[[H + D, C^T], [C, 0]]`` in controls, states and adjoints; ``C`` holds the equations.
 
     Variables that no curvature and no constraint depends on are left out, such as
     the terms of an objective that is their plain sum.
     """
+
+    factorises = True
 
     def __init__(
         self,
@@ -46,17 +63,18 @@ class KKTSystem:
         self.prefix, self.ranks = prefix, controls[0].ranks
         self._matrix = BlockMatrix(controls)
         self._factors: Factorisation | None = None
+        fields = [node.output for node in nodes if isinstance(node, SolveNode)]
+        self._work, self.bytes = factorisation(fields or [v for v in controls if not v.scalar])
+
+    def work(self) -> float:
+        return self._work
 
     def _blocks(self, diagonal: Array, stiffness: Array) -> list[Block]:
-        blocks, kept = [], set(self.quantities)
-        for variables, values in ((self.controls, diagonal), (self.quantities, stiffness)):
-            pieces = zip(variables, split(variables, values), strict=True)
-            blocks += [diagonal_block((v, False), piece) for v, piece in pieces if v.active]
+        pieces = zip(self.controls, split(self.controls, diagonal), strict=True)
+        blocks = [diagonal_block((control, False), piece) for control, piece in pieces]
+        blocks += weight_blocks(self.nodes, self.quantities, stiffness)
+        kept = {unknown[0] for block in blocks for unknown in block[:2]}
         for node in reversed(self.nodes):
-            for row, column, operator, factor in node.curves:
-                rows, columns, values = operator.entries()
-                blocks.append(((row, False), (column, False), (rows, columns, factor * values)))
-                kept.update((row, column))
             if node.output in kept:
                 own, adjoint = (node.output, False), (node.output, True)
                 pivot = node.pivot() or Selection.identity(self.ranks, node.output.size)
@@ -69,20 +87,18 @@ class KKTSystem:
                     kept.add(source)
         return blocks
 
-    def factorise(self, diagonal: Array, stiffness: Array, free: Array) -> Operator | None:
+    def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
+        self._free = free
         if self._matrix.fill(self._blocks(diagonal, stiffness), free) or self._factors is None:
             if self._factors is not None:
                 self._factors.close()
             self._factors = Factorisation(self._matrix.mat, _PARAMETERS, self.prefix + "kkt_")
-        factors, size = self._factors, self._matrix.size
-        if not factors.set_up():
-            self.close()
-            return None
+        return self._factors.set_up()
 
-        def inverse(dual: Array) -> Array:
-            return free * factors.solve(np.pad(free * dual, (0, size - len(dual))))[: len(dual)]
-
-        return inverse
+    def solve(self, dual: Array, reduction: float) -> Array:
+        assert self._factors is not None
+        rhs = np.pad(self._free * dual, (0, self._matrix.size - len(dual)))
+        return self._free * self._factors.solve(rhs)[: len(dual)]
 
     def close(self) -> None:
         if self._factors is not None:

@@ -23,7 +23,7 @@ from ..script.transcript import Statement, boundary_expression, boundary_termina
 from ..solvers.linear import SolverSetup
 from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space
-from .statements import Reader
+from .vectors import VectorReader
 
 _KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
 
@@ -68,9 +68,10 @@ def entries_of(bc: fd.DirichletBC, variable: Variable) -> tuple[Array, Array]:
 
 
 class SolveReader:
-    """Adds the nodes of solves to ``reader``. ``prefix`` is that of our PETSc options."""
+    """Adds the nodes of solves to the reader of ``vectors``, with our options ``prefix``."""
 
-    def __init__(self, reader: Reader, prefix: str, manner: Manner) -> None:
+    def __init__(self, vectors: VectorReader, prefix: str, manner: Manner) -> None:
+        self.vectors, reader = vectors, vectors.reader
         self.reader, self.ranks, self.prefix, self.manner = reader, reader.ranks, prefix, manner
         self._layouts: dict[Any, list[tuple[Array, Array]]] = {}
         self._boundaries: dict[Holder, Variable] = {}
@@ -87,7 +88,9 @@ class SolveReader:
         if statement.previous is not None:
             start = reader.guess(statement, statement.previous)
         boundary, key = self._boundary(statement, output)
-        load = self._load(statement, output)
+        load = None
+        if solved.loads:
+            load = self.vectors.weighted_sum(statement, list(solved.loads), output.space.dual())
         for remaining in reversed(range(max(solved.steps, 1) if solved.lagged else 1)):
             result = reader.beside([output], output.space) if remaining else output
             slots = dict(inputs)
@@ -112,7 +115,7 @@ class SolveReader:
             approximation and approximation.signature(),
         )
         return Setting(
-            SolverSetup(key, solved.parameters, extras, self.prefix),
+            SolverSetup(key, solved.parameters, extras, self.prefix, solved.steps > 0),
             one_step=solved.steps > 0,
             lagged=solved.lagged,
             projection=statement.kind == "project",
@@ -127,17 +130,6 @@ class SolveReader:
         if space not in self._zeros:
             self._zeros[space] = Variable.like(self.ranks, fd.Function(space), constant=True)
         return self._zeros[space]
-
-    def _load(self, statement: Statement, output: Variable) -> Variable | None:
-        assert statement.solved is not None
-        terms: list[tuple[Variable, Linear]] = [
-            (
-                self.reader.variable(statement.version(load)),
-                Selection.identity(self.ranks, output.size, weight),
-            )
-            for weight, load in statement.solved.loads
-        ]
-        return self._sum(terms, output.space.dual()) if terms else None
 
     def _sum(self, terms: list[tuple[Variable, Linear]], space: Space) -> Variable:
         return self.reader.add(AffineNode(terms, self.reader.beside((v for v, _ in terms), space)))

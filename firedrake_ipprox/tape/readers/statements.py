@@ -24,7 +24,7 @@ from ..nodes.replayed_blocks import BlockNode, Replay
 from ..script.activity import Activity
 from ..script.transcript import Statement, Version, boundary_terminals, name
 from ..upstream import internals
-from ..upstream.types import Holder, Space, Symbolic
+from ..upstream.types import Expr, Holder, Space, Symbolic
 
 
 @dataclass(eq=False)
@@ -60,7 +60,6 @@ class Reader:
         self.variables = dict(controls)
         self._nodes: list[Node] = []
         self.readers: dict[str, Callable[[Statement], Variable]] = {
-            "assemble": self._assemble,
             "interpolate": self._interpolate,
             "assign": self._assign,
             "copy": self._assign,
@@ -127,25 +126,33 @@ class Reader:
         return node.output
 
     def inputs(
-        self, statement: Statement, *forms: Symbolic, unknown: fd.Function | None = None
+        self,
+        statement: Statement,
+        *forms: Symbolic,
+        unknown: fd.Function | None = None,
+        over: fd.MeshGeometry | None = None,
     ) -> dict[Holder, Variable]:
-        """The variables behind the terminals of ``forms``, and behind meshes that move."""
+        """The variables behind the terminals of ``forms``, and behind meshes that move.
+
+        With ``over``, they are for an expression that is assigned to a Function on that mesh.
+        """
         inputs = {}
-        for holder in (*terminals(*forms), *self.activity.transcript.moving):
+        for holder in (*terminals(*forms), *([] if over else self.activity.transcript.moving)):
             if holder is not unknown:
                 inputs[holder] = variable = self.variable(statement.version(holder))
                 if is_constant(holder) and variable.active:
                     meshes = [mesh for form in forms for mesh in extract_domains(form)]
-                    inputs[holder] = self._as_real(
-                        variable, meshes or [statement.outputs[0].output.function_space().mesh()]
+                    mesh = (
+                        over or (meshes or [statement.outputs[0].output.function_space().mesh()])[0]
                     )
+                    inputs[holder] = self._as_real(variable, mesh)
         return inputs
 
-    def _as_real(self, variable: Variable, meshes: list[fd.MeshGeometry]) -> Variable:
+    def _as_real(self, variable: Variable, mesh: fd.MeshGeometry) -> Variable:
         """A Constant that depends on the controls is differentiated as a Function on "R"."""
         if variable.count > 1:
             raise Unreadable("a vector Constant depends on the control")
-        real = Variable(self.ranks, fd.FunctionSpace(meshes[0], "R", 0))
+        real = Variable(self.ranks, fd.FunctionSpace(mesh, "R", 0))
         return self.add(AffineNode([(variable, Selection.identity(self.ranks, real.size))], real))
 
     def templated(
@@ -162,19 +169,10 @@ class Reader:
         )
         return self.add(ArithmeticNode(formula, list(map(self.variable, statement.inputs)), output))
 
-    def _assemble(self, statement: Statement) -> Variable:
-        form = statement.block.form
-        if not isinstance(form, ufl.Form):
-            raise Unreadable(f"a form is a {type(form).__name__}, not a sum of integrals")
-        if extract_base_form_operators(form):
-            raise Unreadable("a form holds an interpolation or an external operator")
-        inputs, output = self.inputs(statement, form), self.output(statement.outputs[0])
-        return self.templated(Integral, form, inputs, output)
-
     def _interpolate(self, statement: Statement) -> Variable:
         form, output = statement.block.form, self.output(statement.outputs[0])
         expression, options = form.ufl_operands[0], form.options
-        if len(form.arguments()) != 1 or form.is_adjoint:
+        if len(form.arguments()) != 1:
             raise Unreadable("an interpolation is not of a Function into a space")
         if options.subset is not None or options.access or options.allow_missing_dofs:
             raise Unreadable("an interpolation has a subset, an access mode or missing dofs")
@@ -208,21 +206,22 @@ class Reader:
             if not all(map(has_variable, statement.inputs)):
                 raise Unreadable("an array is assigned")
             return self._copy(sources[0], output)
-        inputs = {t: self.variable(statement.version(t)) for t in terminals(expression)}
-        if output.active and output.scalar:
-            # A Real's value is its mean.
+        return self.combination(
+            expression, self.inputs(statement, expression, over=output.space.mesh()), output
+        )
+
+    def combination(
+        self, expression: Expr, inputs: dict[Holder, Variable], output: Variable
+    ) -> Variable:
+        """A weighted sum of Functions."""
+        if output.active and output.scalar:  # a Real's value is its mean
             measure = ufl.dx(output.space.mesh())
             mean = expression / fd.assemble(1 * measure) * measure
-            total = self.templated(
-                Integral, mean, self.inputs(statement, mean), Variable(self.ranks)
-            )
-            return self._copy(total, output)
+            return self._copy(self.templated(Integral, mean, inputs, Variable(self.ranks)), output)
         if output.active and any(
-            v.active if v.scalar else v.space != output.space for v in sources
+            v.active if v.scalar else v.space != output.space for v in inputs.values()
         ):
-            return self.templated(
-                Interpolant, expression, self.inputs(statement, expression), output
-            )
+            return self.templated(Interpolant, expression, inputs, output)
         template = self.library.get(Combination, expression, inputs, output.space)
         return self.add(CombinationNode(template, list(inputs.values()), output))
 

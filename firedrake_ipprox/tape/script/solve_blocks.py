@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_base_form_operators, extract_coefficients
 
 from ..forms.quadrature_rules import share_rules
-from ..forms.templates import Unreadable
+from ..forms.templates import Unreadable, Weight, summands, terminals
 from ..upstream import internals
 from ..upstream.types import Symbolic
 
@@ -28,7 +27,7 @@ class Solved:
     """
 
     forms: tuple[ufl.Form, ...]
-    loads: tuple[tuple[float, fd.Cofunction], ...]
+    loads: tuple[tuple[Weight, ufl.BaseForm], ...]
     parameters: dict[str, Any]
     compiler: dict[str, Any]
     steps: int
@@ -56,22 +55,15 @@ def _steps(block: GenericSolveBlock, parameters: dict[str, Any]) -> int:
     return int(parameters.get("snes_max_it", 50)) if fixed else 0
 
 
-def _apart(form: Symbolic, sign: float) -> tuple[list[ufl.Form], list[tuple[float, fd.Cofunction]]]:
-    """The integrals of a form as none or one Form, and its Cofunctions times ``sign``."""
-    terms: Iterable[tuple[Any, Any]] = [(1.0, form)] if isinstance(form, ufl.BaseForm) else []
-    if isinstance(form, ufl.FormSum):
-        terms = zip(form.weights(), form.components(), strict=True)
+def _apart(form: Symbolic, sign: float) -> tuple[list[ufl.Form], list[tuple[Weight, ufl.BaseForm]]]:
+    """The integrals of a form as none or one Form, and its other terms times ``sign``."""
     forms, loads = [], []
-    for weight, term in terms:
-        if isinstance(term, fd.Cofunction) and isinstance(
-            weight, int | float | ufl.classes.ScalarValue
-        ):
-            loads.append((sign * float(weight), term))
-        elif not isinstance(term, ufl.Form | ufl.ZeroBaseForm):
-            raise Unreadable(f"a form holds a {type(term).__name__}, not only integrals")
+    for weight, term in summands(form):
+        if not isinstance(term, ufl.Form):
+            loads.append((sign * weight, term))
         elif extract_base_form_operators(term):
             raise Unreadable("a form holds an interpolation or an external operator")
-        elif isinstance(term, ufl.Form) and not term.empty():
+        else:
             forms.append(term if weight == 1 else weight * term)
     return [sum(forms[1:], forms[0])] if forms else [], loads
 
@@ -111,6 +103,8 @@ class SolveBlocks:
         if not isinstance(block.lhs, ufl.BaseForm):
             raise Unreadable(f"a form is a {type(block.lhs).__name__}")
         (left, own), (right, given) = _apart(block.lhs, 1.0), _apart(block.rhs, -1.0)
+        if any(block.func in terminals(term) for _, term in (*own, *given)):
+            raise Unreadable("the unknown is in a term that is no integral")
         if not left:
             raise Unreadable("an equation has no integrals")
         solved = replace(solved, forms=(*left, *right), loads=(*own, *given))

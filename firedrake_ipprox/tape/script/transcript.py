@@ -290,7 +290,8 @@ class Transcript:
         elif isinstance(block, blocks.AssembleBlock):
             holders = terminals(block.form) if isinstance(block.form, ufl.BaseForm) else []
             holders += [v.output for v in listed.values() if _is_value(v.output)]
-            if isinstance(block.form, ufl.Interpolate) and statement.kind == "assemble":
+            forward = isinstance(block.form, ufl.Interpolate) and not block.form.is_adjoint
+            if forward and statement.kind == "assemble":
                 statement.kind = "interpolate"
         else:
             statement.inputs = [

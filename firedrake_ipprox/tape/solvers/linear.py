@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,13 +15,22 @@ import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ...core.problem.protocol import EvaluationError
-from ...core.problem.ranks import Array
+from ...core.problem.ranks import Array, Ranks
 from ..forms.templates import Compiled, Slots
 from ..graph.operators import Sparse
 from ..graph.variables import read, write
+from ..upstream import internals
 
 # The barrier magnifies errors in a tangent: at 1e-8, Newton's last steps take ten times longer.
-_REFINED = 1e-10
+REFINED = 1e-10
+#: What a step of Newton's method for a state asks of an iterative solver.
+INEXACT = 1e-4
+#: The solver is asked for this part of the reduction that is needed.
+_MARGIN = 0.2
+#: A solve is repeated on its residual so many times, while that falls by this factor.
+_REPEATS, _PROGRESS = 10, 0.9
+#: Round-off in a symmetric matrix, relative to a row; no row counts as less than this of the mean.
+_ASYMMETRY, _SMALL_ROW = 1e-11, 1e-3
 # Simplicial factors solve twice as fast, and are no slower to make, up to this density.
 _CHOLMOD = {
     "pc_type": "cholesky",
@@ -31,6 +41,17 @@ _CHOLMOD = {
 
 def has_package(name: str) -> bool:
     return name in petsctools.get_external_packages()
+
+
+def _is_symmetric(ranks: Ranks, matrix: Sparse) -> bool:
+    diagonal = matrix.diagonal()
+    probe = ranks.random(len(diagonal))
+    image = matrix.apply(probe)
+    size = np.abs(image) + np.abs(diagonal)
+    floor = _SMALL_ROW * ranks.sum(size) / ranks.sum(len(size))
+    return not ranks.any(
+        np.abs(image - matrix.apply_transpose(probe)) > _ASYMMETRY * (size + floor)
+    )
 
 
 class Factorisation:
@@ -72,12 +93,22 @@ class SolverSetup:
     parameters: Mapping[str, Any] = field(compare=False)
     keywords: Mapping[str, Any] = field(compare=False)
     prefix: str
+    one_step: bool
 
-    @property
+    @cached_property
+    def diagonal(self) -> bool:
+        """Whether the user divides by the diagonal, as for a lumped mass matrix."""
+        given = self.parameters
+        return self.one_step and (given.get("ksp_type"), given.get("pc_type")) == (
+            "preonly",
+            "jacobi",
+        )
+
+    @cached_property
     def direct(self) -> bool:
         """Whether the user has a plain factorisation, which ours may then replace."""
         given = self.parameters
-        return (
+        return self.diagonal or (
             given.get("pc_type", "lu") in ("lu", "cholesky")
             and given.get("mat_type", "aij") in ("aij", "baij", "sbaij")
             and self.keywords.get("nullspace") is None
@@ -101,23 +132,25 @@ class JacobianSolver(ABC):
 
     def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
         self.jacobian, self.setup = jacobian, setup
-        self._arrays: list[Array] | None = None
+        self.arrays: list[Array] | None = None
         #: The matrix, from the first solve on. It may lag behind ``prepare`` until the next.
         self.matrix: Sparse | None = None
+        #: Those of the last accurate solve.
+        self.iterations = 1
 
     @property
     def prepared(self) -> bool:
-        return self._arrays is not None
+        return self.arrays is not None
 
     def prepare(self, arrays: Sequence[Array]) -> None:
-        if self._arrays is None or not self.jacobian.agrees(self._arrays, arrays):
-            self._arrays = None
+        if self.arrays is None or not self.jacobian.agrees(self.arrays, arrays):
+            self.arrays = None
             self._update(arrays)
-            self._arrays = list(arrays)
+            self.arrays = list(arrays)
 
     def discard(self) -> None:
         """Keep the present Jacobian from standing in for a later one."""
-        self._arrays = None
+        self.arrays = None
 
     def consistent(self, residual: Array) -> Array:
         """The part of ``residual`` in the matrix's range."""
@@ -127,7 +160,8 @@ class JacobianSolver(ABC):
     def _update(self, arrays: Sequence[Array]) -> None: ...
 
     @abstractmethod
-    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array: ...
+    def solve(self, rhs: Array, transpose: bool = False, accuracy: float | None = REFINED) -> Array:
+        """The solution to a relative residual of ``accuracy``; for ``None``, to the user's own."""
 
     def close(self) -> None:  # noqa: B027
         """Free the factors."""
@@ -151,16 +185,14 @@ class DirectSolver(JacobianSolver):
             self._choices.insert(0, {**lu, "pc_type": "cholesky"})
         if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
             self._choices.insert(0, _CHOLMOD)
+        if setup.diagonal:
+            self._choices = [{"pc_type": "jacobi"}]
 
     def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
-        if choice["pc_type"] == "lu":
+        if choice["pc_type"] != "cholesky":
             return True
         ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
-        probe = ranks.random(len(diagonal))
-        image = matrix.apply(probe)
-        size = np.abs(image) + np.abs(diagonal)
-        floor = 1e-3 * ranks.sum(size) / ranks.sum(len(size))
-        if ranks.any(np.abs(image - matrix.apply_transpose(probe)) > 1e-11 * (size + floor)):
+        if not _is_symmetric(ranks, matrix):
             return False
         return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
 
@@ -184,21 +216,21 @@ class DirectSolver(JacobianSolver):
                 raise EvaluationError("the Jacobian of a state equation is singular")
             del self._choices[0]
 
-    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, accuracy: float | None = REFINED) -> Array:
         assert self._factors is not None
         return self._factors.solve(rhs, transpose and not self._symmetric)
 
     def close(self) -> None:
         if self._factors is not None:
             self._factors.close()
-        self._factors = self._arrays = None
+        self._factors = self.arrays = None
 
 
 class UserSolver(JacobianSolver):
     """The user's own Krylov method, preconditioner and nullspaces, through Firedrake.
 
-    Their tolerance stays as it is. Where more is needed, the solve is repeated on
-    its own residual. The tape loses the ``Jp`` of a solver object, so a solver that
+    Firedrake assembles the operators and sets the solver up; further solves go to its
+    KSP. The tape loses the ``Jp`` of a solver object, so a solver that
     never works without it gives way to a factorisation.
     """
 
@@ -217,6 +249,8 @@ class UserSolver(JacobianSolver):
         space = jacobian.form.arguments()[0].function_space()
         self._solution, self._rhs = fd.Function(space), fd.Cofunction(space.dual())
         self._solvers: dict[bool, Any] = {}
+        self._ready: dict[bool, Sparse] = {}
+        self._symmetric, self._rtol = False, float(setup.parameters.get("ksp_rtol", 1e-7))
         self._stand_in: DirectSolver | None = None
 
     def _solver(self, transpose: bool) -> Any:
@@ -247,6 +281,7 @@ class UserSolver(JacobianSolver):
         return self._solvers[transpose]
 
     def _update(self, arrays: Sequence[Array]) -> None:
+        self._ready.clear()
         for solver in self._solvers.values():
             solver.invalidate_jacobian()
 
@@ -260,46 +295,80 @@ class UserSolver(JacobianSolver):
                 residual = vector.array_r
         return self._free * residual
 
-    def solve(self, rhs: Array, transpose: bool = False, refine: bool = True) -> Array:
-        assert self._arrays is not None
+    def solve(self, rhs: Array, transpose: bool = False, accuracy: float | None = REFINED) -> Array:
+        assert self.arrays is not None
         if self._stand_in is None:
             try:
-                with self._slots.load(self._arrays, self._uses):
-                    return self._iterate(rhs, transpose, refine)
+                with self._slots.load(self.arrays, self._uses):
+                    return self._iterate(rhs, transpose, accuracy)
             except EvaluationError:
                 if self.matrix is not None or self.setup.keywords.get("nullspace") is not None:
                     raise
                 self._stand_in = DirectSolver(self.jacobian, self.setup)
-        self._stand_in.prepare(self._arrays)
+        self._stand_in.prepare(self.arrays)
         self.matrix = self._stand_in.matrix
         return self._stand_in.solve(rhs, transpose)
 
-    def _iterate(self, rhs: Array, transpose: bool, refine: bool) -> Array:
-        ranks, solver = self._slots.ranks, self._solver(transpose)
-        solution = np.where(self._free, 0.0, rhs)
-        residual = self.consistent(self._free * rhs, transpose)
-        size = first = np.sqrt(ranks.dot(residual, residual))
-        for _ in range(10):
-            if not size > _REFINED * first:
-                break
-            write(self._rhs, residual / size)
+    def _once(self, residual: Array, transpose: bool, rtol: float) -> Array:
+        solver = self._solver(transpose)
+        solver.snes.ksp.setTolerances(rtol=rtol)
+        if transpose not in self._ready:
+            write(self._rhs, residual)
             self._solution.dat.zero()
             try:
                 solver.solve()
             except fd.ConvergenceError as error:
+                raise EvaluationError(" ".join(str(error).split())) from error
+            self._ready[transpose] = matrix = Sparse(solver.snes.getJacobian()[0])
+            self.matrix = self.matrix if transpose and self.matrix else matrix
+            if not transpose:
+                plain = matrix.mat.type.endswith("aij") and self._forms[1] is None
+                self._symmetric = plain and _is_symmetric(self._slots.ranks, matrix)
+            return read(self._solution)
+        solution, rhs = self._ready[transpose].mat.createVecs()
+        rhs.array = residual
+        with internals.solver_context(solver):
+            solver.snes.ksp.solve(rhs, solution)
+        if solver.snes.ksp.reason < 0:
+            raise EvaluationError(
+                f"a linear solve ended with PETSc's reason {solver.snes.ksp.reason}"
+            )
+        return solution.array_r.copy()
+
+    def _iterate(self, rhs: Array, transpose: bool, accuracy: float | None) -> Array:
+        ranks = self._slots.ranks
+        if transpose and self._symmetric:
+            if False not in self._ready:  # only the new matrix shows whether it still is
+                solution = self._iterate(rhs, False, accuracy)
+                if self._symmetric:
+                    return solution
+            transpose = not self._symmetric
+        solution = np.where(self._free, 0.0, rhs)
+        residual = self.consistent(self._free * rhs, transpose)
+        size = first = np.sqrt(ranks.dot(residual, residual))
+        iterations = 0
+        for _ in range(_REPEATS if accuracy else 1):
+            if not size > (accuracy or 0.0) * first:
+                break
+            # The solver measures a preconditioned residual, which may be the smaller.
+            rtol = min(accuracy * first / size, 1.0) * _MARGIN if accuracy else self._rtol
+            try:
+                correction = size * self._free * self._once(residual / size, transpose, rtol)
+            except EvaluationError:
                 if size < first:
                     break
-                raise EvaluationError(" ".join(str(error).split())) from error
-            matrix = Sparse(solver.snes.getJacobian()[0])
-            self.matrix = self.matrix if transpose and self.matrix else matrix
-            correction = size * self._free * read(self._solution)
+                if rtol >= self._rtol:
+                    raise
+                correction = size * self._free * self._once(residual / size, transpose, self._rtol)
+            iterations += self._solver(transpose).snes.ksp.its
             solution += correction
-            if not refine:
-                break
-            residual = self.consistent(residual - matrix.apply(correction), transpose)
+            residual = self.consistent(
+                residual - self._ready[transpose].apply(correction), transpose
+            )
             previous, size = size, np.sqrt(ranks.dot(residual, residual))
-            if size > 0.9 * previous:
+            if size > _PROGRESS * previous:
                 break
+        self.iterations = iterations if accuracy == REFINED and iterations else self.iterations
         return solution
 
     def close(self) -> None:

@@ -20,7 +20,7 @@ from firedrake.petsc import PETSc
 from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array
 from ..graph.variables import Variable
-from .linear import JacobianSolver
+from .linear import INEXACT, JacobianSolver
 
 #: tau and epsilon. Slacks end near 1e-9 of the state, which must be known to less.
 _LOAD, _ROUND_OFF = 1e-11, 4e-15
@@ -111,7 +111,7 @@ class Newton:
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
         """The preconditioner, as PETSc calls it."""
-        found = self._guarded(lambda: self._solver.solve(rhs.array_r, refine=False))
+        found = self._guarded(lambda: self._solver.solve(rhs.array_r, accuracy=INEXACT))
         step.array = 0.0 if found is None else self._free * found
 
     def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:

@@ -12,7 +12,14 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake import Function, MeshGeometry, get_interpolator, solve
+from firedrake import (
+    Function,
+    MeshGeometry,
+    NonlinearVariationalSolver,
+    dmhooks,
+    get_interpolator,
+    solve,
+)
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
 from petsctools import flatten_parameters
@@ -175,6 +182,16 @@ def wrapped(block: Block, method: str, wrapper: Callable[..., Any]) -> Iterator[
 def has_own_solver(block: Block) -> bool:
     """Whether a solve block replays through a cached solver, with the live conditions."""
     return isinstance(block, NonlinearVariationalSolveBlock)
+
+
+@contextmanager
+def solver_context(solver: NonlinearVariationalSolver) -> Iterator[None]:
+    """What a solver's preconditioners expect around them, for a call of its KSP alone."""
+    with (
+        solver.inserted_options(),
+        dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx),
+    ):
+        yield
 
 
 def snes_type(block: Block) -> str:

@@ -8,6 +8,7 @@ import pytest
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
+from firedrake.petsc import PETSc
 from support import Membrane, flat, untaped
 
 from firedrake_ipprox.tape.upstream import internals
@@ -130,3 +131,15 @@ def test_default_callbacks_are_recognised(problem):
     names = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
     assert all(internals.is_default_callback(getattr(rf, name)) for name in names)
     assert not internals.is_default_callback(lambda *args: None)
+
+
+def test_a_solvers_ksp_works_in_its_context(problem):
+    y, parameters = Function(problem.V), {"mat_type": "matfree", "ksp_type": "cg"}
+    parameters |= {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+    equation = NonlinearVariationalProblem(problem.residual(y, 1), y)
+    solver = NonlinearVariationalSolver(equation, solver_parameters=parameters)
+    solver.solve(annotate=False)
+    load = assemble(2 * TestFunction(problem.V) * dx)
+    with stop_annotating(), internals.solver_context(solver), y.dat.vec_wo as x:
+        solver.snes.ksp.solve(PETSc.Vec().createWithArray(load.dat.data), x)
+    assert y.dat.data_ro == pytest.approx(2, rel=1e-4)

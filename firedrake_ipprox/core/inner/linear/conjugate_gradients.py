@@ -14,6 +14,8 @@ _MEMORY_BYTES = 2**28
 _FEWEST, _MOST = 8, 400
 #: A squared norm below this part of another is its round-off.
 _NEGLIGIBLE = 1e-20
+#: A direction is made conjugate again only if the first time left less of its squared norm.
+_CANCELLED = 1e-4
 
 
 class NegativeCurvature(Exception):
@@ -77,17 +79,23 @@ class ConjugateGradients:
             x += weight * self._directions[k]
             extra += weight * self._extras[k]
             residual -= weight * self._images[k]
+        else:
+            small(residual)
         return x, extra
 
     def _extend(self, direction: Array) -> bool:
         """Store the part of ``direction`` that is new, unless that is only round-off."""
         k = self._stored
         before = self.ranks.dot(direction, direction)
-        for _ in range(2):
+        size = before
+        for _ in range(2 if k else 0):
             direction = (
                 direction - self.ranks.add(self._images[:k] @ direction) @ self._directions[:k]
             )
-        if not self.ranks.dot(direction, direction) > _NEGLIGIBLE * before:
+            previous, size = size, self.ranks.dot(direction, direction)
+            if size > _CANCELLED * previous:
+                break
+        if not size > _NEGLIGIBLE * before:
             return False
         image, extra = self.action(direction)
         self.iterations += 1

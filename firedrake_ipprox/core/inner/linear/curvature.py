@@ -9,6 +9,7 @@ import numpy as np
 
 from ...options import Options
 from ...problem.oracle import Oracle
+from ...problem.protocol import Inverse
 from ...problem.ranks import Array, Operator
 from ...problem.scaling import Scales, curvature_along
 
@@ -45,8 +46,8 @@ class Curvature(ABC):
         """Add what is known of ``L''`` beyond its bulk to an inverse that has only that."""
         return inverse
 
-    def patience(self) -> int | None:
-        """After how many actions a step should turn to ``Problem.factorise``."""
+    def inverse(self) -> tuple[Inverse, float] | None:
+        """See :meth:`Problem.inverse`."""
         return None
 
     def update(self, step: Array, change: Array) -> None:
@@ -64,9 +65,8 @@ class Curvature(ABC):
 class ExactCurvature(Curvature):
     """Hessian actions of the problem."""
 
-    def __init__(self, oracle: Oracle, scales: Scales, options: Options, free: Array) -> None:
+    def __init__(self, oracle: Oracle, scales: Scales, free: Array) -> None:
         super().__init__(oracle)
-        self._kkt = options.kkt
         rough = free * oracle.geometry.ranks.random(len(free)) / np.sqrt(oracle.geometry.weights)
         self.bulk = max(curvature_along(oracle, rough), _FLAT * scales.curvature)
         if oracle.penalty.separable is None and self.bulk <= _FLAT * scales.curvature:
@@ -82,11 +82,8 @@ class ExactCurvature(Curvature):
             own = self.oracle.problem.preconditioner(diagonal, self.bulk * geometry.weights, free)
         return own or self._diagonal_inverse(diagonal, free)
 
-    def patience(self) -> int | None:
-        cost = self.oracle.problem.factorisation_cost()
-        if cost is None or self._kkt == "never":
-            return None
-        return 0 if self._kkt == "always" else cost
+    def inverse(self) -> tuple[Inverse, float] | None:
+        return self.oracle.problem.inverse()
 
 
 class LimitedMemoryCurvature(Curvature):

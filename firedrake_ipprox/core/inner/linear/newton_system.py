@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from ...problem.ranks import Array
+import math
+from functools import cached_property
+
+from ...problem.protocol import Inverse
+from ...problem.ranks import Array, Operator
 from .conjugate_gradients import ConjugateGradients
 from .curvature import Curvature
 
-_MAX_ITERATIONS = 1000
-#: With factors, more iterations than these only chase round-off.
-_FACTORISED_ITERATIONS = 30
-#: The next step will need more than this one, so this part of the cost is enough.
-_LABORIOUS = 0.75
+#: Limits on the iterations of one solve. With an inverse, more only chase round-off.
+_MAX_ITERATIONS, _INVERSE_ITERATIONS = 1000, {True: 30, False: 6}
+#: The next step will need more than this one, so this part of an inverse's cost is enough.
+_LABORIOUS = 0.6
+#: An iterative inverse that leaves so many times the tolerance does not suit the problem.
+_USELESS = 100
 
 
 class NewtonSystem:
     """``(L'' + c'^T stiffness c' + diagonal + shift G) dx = rhs`` on the ``free`` entries.
 
-    Conjugate gradients solve it. When they grow long and the problem offers a
-    factorisation, that becomes their preconditioner; ``factorised`` says so, and
-    the next step's system can start that way.
+    Conjugate gradients solve it. Once they have cost as much as an ``Inverse`` that the
+    problem offers, or at once if ``laborious``, that becomes their preconditioner.
     """
 
     def __init__(
@@ -28,19 +32,17 @@ class NewtonSystem:
         diagonal: Array,
         shift: float,
         free: Array,
-        factorise_now: bool,
+        laborious: bool,
     ) -> None:
-        self.oracle = curvature.oracle
-        self.shift, self.factorised = shift, False
+        self.oracle, self.curvature, self.shift = curvature.oracle, curvature, shift
         geometry = self.oracle.geometry
-        self._stiffness, self._free = stiffness, free
+        self._stiffness, self._free, self._impatient = stiffness, free, laborious
         self._diagonal = diagonal + shift * geometry.weights
-        self._precondition = curvature.preconditioner(self._diagonal, free)
-        self._patience = curvature.patience()
-        if factorise_now and self._patience is not None:
-            self._patience = 0
+        self._inverse: Inverse | None = None
+        self._offer = curvature.inverse()
 
         def action(dx: Array) -> tuple[Array, Array]:
+            self.oracle.counts["linear"] += 1
             image, dc = curvature.action(dx, stiffness)
             image = image + diagonal * dx
             return free * (image + shift * geometry.dual(dx) if shift else image), dc
@@ -50,35 +52,56 @@ class NewtonSystem:
         )
 
     @property
+    def factorised(self) -> bool:
+        return self._inverse is not None and self._inverse.factorises
+
+    @property
     def laborious(self) -> bool:
-        """Whether the next step had better factorise from the start."""
-        return self.factorised or (
-            self._patience is not None and self._cg.iterations > _LABORIOUS * self._patience
+        """Whether the next step had better have an inverse from the start."""
+        return self._inverse is not None or bool(
+            self._offer and self._cg.iterations > _LABORIOUS * self._offer[1]
         )
+
+    @cached_property
+    def _plain(self) -> Operator:
+        return self.curvature.preconditioner(self._diagonal, self._free)
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         """``dx`` and ``c' dx``, to a residual of ``tolerance`` in the dual norm."""
-        oracle, rhs = self.oracle, self._free * rhs
-        enough = False
+        oracle, rhs, size, before = self.oracle, self._free * rhs, math.inf, 0.0
 
         def small(residual: Array) -> bool:
-            nonlocal enough
-            enough = oracle.geometry.dual_norm(residual) <= tolerance
-            return enough
+            nonlocal size, before
+            size = oracle.geometry.dual_norm(residual)
+            if self._inverse and before:
+                self._inverse.observe(size / before)
+            before = 0.0
+            return size <= tolerance or bool(self._inverse and self._inverse.failed)
 
-        if self._patience is not None:
-            budget = max(self._patience - self._cg.iterations, 0)
-            solution = self._cg.solve(rhs, self._precondition, small, budget)
-            if enough:
-                return solution
-            self._patience = None
-            inverse = oracle.problem.factorise(self._diagonal, self._stiffness, self._free)
-            if inverse:
-                oracle.counts["factorisations"] += 1
-                self._precondition, self.factorised = inverse, True
-        return self._cg.solve(
-            rhs,
-            self._precondition,
-            small,
-            _FACTORISED_ITERATIONS if self.factorised else _MAX_ITERATIONS,
-        )
+        def inverted(residual: Array) -> Array:
+            nonlocal before
+            assert self._inverse is not None
+            primal, before = self._inverse.solve(residual, tolerance / size), size
+            oracle.counts["linear"] += self._inverse.iterations
+            return primal
+
+        while self._offer:
+            inverse, cost = self._offer
+            if self._inverse is None:
+                budget = 0 if self._impatient else max(int(cost) - self._cg.iterations, 0)
+                solution = self._cg.solve(rhs, lambda r: self._plain(r), small, budget)
+                if size <= tolerance:
+                    return solution
+                stiffness = oracle.problem.stiffness_for(self._stiffness)
+                inverse.failed = not inverse.prepare(self._diagonal, stiffness, self._free)
+                oracle.counts["factorisations"] += inverse.factorises and not inverse.failed
+                self._inverse = inverse
+            if not inverse.failed:
+                solution = self._cg.solve(
+                    rhs, inverted, small, _INVERSE_ITERATIONS[inverse.factorises]
+                )
+                inverse.failed |= not inverse.factorises and size > _USELESS * tolerance
+                if not inverse.failed:
+                    return solution
+            self._inverse, self._offer = None, self.curvature.inverse()
+        return self._cg.solve(rhs, self._plain, small, _MAX_ITERATIONS)
