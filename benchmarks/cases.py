@@ -1,6 +1,7 @@
 """The control problems that the benchmarks and the tests solve."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,13 +39,18 @@ class Case:
     cost: Callable[[Any, Any], Any]
     cap: float | None
     bounds: tuple[float, float]
+    floor: float | None = None
+    bc: Any = None
+    parameters: Any = None
+    #: A control as large as the optimal one.
+    typical: float = 0.2
 
     def tape(self, penalty: Any = None, riesz_map: Any = None) -> tuple[ReducedFunctional, Any]:
         """The reduced functional from u = 0, and the state, as a user would tape them."""
         y, u = Function(self.V, name="y"), Function(self.U, name="u")
         set_working_tape(Tape())
         continue_annotation()
-        solve(self.residual(y, u) == 0, y)
+        solve(self.residual(y, u) == 0, y, self.bc, solver_parameters=self.parameters)
         cost = self.cost(y, u)
         if penalty is not None:
             cost += penalty / 2 * max_value(y - self.cap, 0) ** 2 * dx
@@ -58,7 +64,7 @@ class Case:
         return minimize(
             rf,
             bounds=self.bounds,
-            constraints=None if self.cap is None else StateConstraint(y, upper=self.cap),
+            constraints=None if self.cap is None else StateConstraint(y, self.floor, self.cap),
             options={"disp": False, **dict(options)},
             full_output=True,
             **arguments,
@@ -68,8 +74,20 @@ class Case:
         """One plain solve from zero, off the tape."""
         y = Function(self.V)
         with stop_annotating():
-            solve(self.residual(y, u) == 0, y)
+            solve(self.residual(y, u) == 0, y, self.bc, solver_parameters=self.parameters)
         return y
+
+    @functools.cached_property
+    def _solver(self) -> tuple[Any, Any]:
+        y, u = Function(self.V), Function(self.U).assign(self.typical)
+        problem = NonlinearVariationalProblem(self.residual(y, u), y, self.bc)
+        return y, NonlinearVariationalSolver(problem, solver_parameters=self.parameters)
+
+    def forward(self) -> None:
+        """One plain solve from zero with a typical control, by a solver that is kept."""
+        y, solver = self._solver
+        y.assign(0)
+        solver.solve()
 
     def bounds_only(self) -> "Case":
         return dataclasses.replace(self, cap=None)

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 import peers
-from cases import elliptic, named, square
+from cases import elliptic, square
+from larger import named
 from measure import forward, isolated, ours, table, timed
 
 Rows = Iterator[Sequence[Any]]
@@ -26,12 +27,28 @@ def tabulated(title: str, *header: str) -> Callable[[Callable[[], Rows]], None]:
     *("objectives differ by", "forward solves"),
 )
 def ipopt() -> Rows:
-    for name, n in [("id1", 128), ("id2", 128), ("hard", 128), ("cube", 16), ("cube", 24)]:
-        mine, result = timed(ours, name, n)
-        theirs, peer = timed(peers.ipopt, name, n, repeats=1 if n == 24 else 3)
+    cases = [(name, 128) for name in ("id1", "id2", "hard")]
+    cases += [(name, n) for name in ("cube", "contact") for n in (16, 24)]
+    for name, n in [*cases, ("heat", 32)]:
+        repeats = 1 if n in (24, 32) else 3
+        mine, result = timed(ours, name, n, repeats)
+        theirs, peer = timed(peers.ipopt, name, n, repeats)
         steps, error = (result.inner_iterations, peer.steps), result.objective / peer.objective - 1
-        solves = mine / timed(forward, name, n)[0]
+        solves = mine / forward(named(name, n))
         yield f"{name}, n = {n}", *steps, mine, theirs, theirs / mine, f"{abs(error):.0e}", solves
+
+
+@tabulated(
+    "Time loops and multigrid",
+    *("case", "steps", "linear iterations", "seconds", "forward solves", "megabytes"),
+)
+def larger() -> Rows:
+    cases = [("heat", 32), ("boundary heat", 32), ("heat", 16), ("long heat", 16)]
+    cases += [("multigrid", n) for n in (32, 64, 128, 256)]
+    for name, n in cases + [("3-D multigrid", n) for n in (8, 16, 32, 64)]:
+        run, plain = isolated("ours", name, n), isolated("forward", name, n)["seconds"]
+        figures = run["seconds"], round(run["seconds"] / plain), round(run["megabytes"])
+        yield f"{name}, n = {n}", run["steps"], run["linear"], *figures
 
 
 @tabulated(
@@ -43,7 +60,7 @@ def penalty() -> Rows:
     for name in ("id1", "id2"):
         mine, _ = timed(ours, name, 64)
         theirs, peer = timed(peers.penalty, name, 64, repeats=1)
-        solves, violation = mine / timed(forward, name, 64)[0], f"{peer.violation:.0e}"
+        solves, violation = mine / forward(named(name, 64)), f"{peer.violation:.0e}"
         yield f"{name}, n = 64", mine, theirs, theirs / mine, peer.steps, violation, solves
 
 
@@ -82,7 +99,7 @@ def bounds() -> Rows:
         for solver in ("L-BFGS-B", "blmvm", "bqnls", "bntr"):
             race = partial(peers.time_to_reach, solver=solver, target=optimum * (1 + 1e-6))
             theirs.append(timed(race, name, n, repeats=1)[1])
-        solves = mine / timed(forward, name, n)[0]
+        solves = mine / forward(named(name, n))
         yield f"{name.split()[0]}, n = {n}", mine, *theirs, min(theirs) / mine, solves
 
 
@@ -96,14 +113,14 @@ def growth() -> Rows:
     for name in ("id1", "id2"):
         mine = {n: isolated("ours", name, n) for n in plain}
         for n in plain:
-            growths = [mine[n][k] / mine[128][k] * plain[128][k] / plain[n][k] for k in mine[n]]
+            growths = [mine[n][k] / mine[128][k] * plain[128][k] / plain[n][k] for k in plain[n]]
             figures = [(each["seconds"], round(each["megabytes"])) for each in (mine[n], plain[n])]
             yield f"{name}, n = {n}", *figures[0], *figures[1], *growths
 
 
 @tabulated("Two ranks against one", "case", "one rank's seconds", "two ranks'", "speed-up")
 def ranks() -> Rows:
-    for name, n in [("id1", 128), ("cube", 16)]:
+    for name, n in [("id1", 128), ("cube", 16), ("3-D multigrid", 32)]:
         one, two = (isolated("ours", name, n, ranks)["seconds"] for ranks in (1, 2))
         yield f"{name}, n = {n}", one, two, one / two
 

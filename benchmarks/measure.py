@@ -14,20 +14,20 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cases import Case, named
-from firedrake import COMM_WORLD, Function
+from firedrake import COMM_WORLD
+from larger import named
 
 REPEATS = 3
 
 
 def timed(
-    run: Callable[[Case], Any], name: str, n: int, repeats: int = REPEATS
+    run: Callable[[Any], Any], name: str, n: int, repeats: int = REPEATS
 ) -> tuple[float, Any]:
     """The median seconds of ``run``, each time on a new mesh, and its last outcome.
 
     A run on a tiny mesh compiles the kernels first.
     """
-    run(named(name, 4))
+    run(named(name, 8 if "multigrid" in name else 4))
     seconds = []
     for _ in range(repeats):
         case = named(name, n)
@@ -39,16 +39,19 @@ def timed(
     return sorted(seconds)[repeats // 2], outcome
 
 
-def ours(case: Case) -> Any:
+def ours(case: Any) -> Any:
     """The default call, with taping."""
     result = case.solve()
     assert result.success, result.message
     return result
 
 
-def forward(case: Case) -> Any:
-    """One plain solve from zero, with a control as large as the optimal ones."""
-    return case.state(Function(case.U).assign(0.2))
+def forward(case: Any) -> float:
+    """The seconds of one plain run of the model, with a solver that has run before."""
+    case.forward()
+    start = time.perf_counter()
+    case.forward()
+    return time.perf_counter() - start
 
 
 def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
@@ -71,9 +74,12 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 
 if __name__ == "__main__":
     run, name, n, repeats = sys.argv[1:5]
-    seconds, _ = timed({"ours": ours, "forward": forward}[run], name, int(n), int(repeats))
+    seconds, outcome = timed({"ours": ours, "forward": forward}[run], name, int(n), int(repeats))
     # getrusage would report the parent's peak, which a child inherits.
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     megabytes = COMM_WORLD.allreduce(int(kilobytes) / 1e3)
+    figures = {"seconds": outcome if run == "forward" else seconds, "megabytes": megabytes}
+    if run == "ours":
+        figures |= {"steps": outcome.inner_iterations, "linear": outcome.evaluations["linear"]}
     if COMM_WORLD.rank == 0:
-        print(json.dumps({"seconds": seconds, "megabytes": megabytes}))
+        print(json.dumps(figures))

@@ -11,6 +11,7 @@ from cases import Case
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.assemble import get_assembler
+from larger import Heat
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 from ufl.algorithms import expand_derivatives
 
@@ -43,7 +44,10 @@ class _Assembled:
 
 
 class _AllAtOnce:
-    """IPOPT's callbacks for the unknowns (y, u), with exact sparse derivatives."""
+    """IPOPT's callbacks for the unknowns (y, u), with exact sparse derivatives.
+
+    The equations at Dirichlet nodes are left out, and those states are fixed by their bounds.
+    """
 
     def __init__(self, case: Case) -> None:
         self.y, self.u, self.p = y, u, p = Function(case.V), Function(case.U), Function(case.V)
@@ -59,6 +63,8 @@ class _AllAtOnce:
         self.ddJ = [ready(derivative(derivative(J, w), w)) for w in (y, u)]
         self.ddF = ready(derivative(derivative(action(F, p), y), y))
         self.lower = [block().row >= block().col for block in self.ddJ]
+        self.free = _free(case.V, case.bc)
+        self.kept = [self.free[block().row] for block in self.dF]
 
     def _load(self, x: np.ndarray) -> None:
         self.y.dat.data[:], self.u.dat.data[:] = x[: self.n], x[self.n :]
@@ -73,15 +79,16 @@ class _AllAtOnce:
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
         self._load(x)
-        return self.F()
+        return self.F()[self.free]
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        A, B = (block() for block in self.dF)
-        return np.concatenate([A.row, B.row]), np.concatenate([A.col, B.col + self.n])
+        (A, B), kept = (block() for block in self.dF), np.concatenate(self.kept)
+        rows = (np.cumsum(self.free) - 1)[np.concatenate([A.row, B.row])]
+        return rows[kept], np.concatenate([A.col, B.col + self.n])[kept]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         self._load(x)
-        return np.concatenate([block().data for block in self.dF])
+        return np.concatenate([b().data[kept] for b, kept in zip(self.dF, self.kept, strict=True)])
 
     def hessianstructure(self) -> np.ndarray:
         blocks = zip(self.ddJ, self.lower, (0, self.n), strict=True)
@@ -89,7 +96,7 @@ class _AllAtOnce:
 
     def hessian(self, x: np.ndarray, multiplier: np.ndarray, factor: float) -> np.ndarray:
         self._load(x)
-        self.p.dat.data[:] = multiplier
+        self.p.dat.data[self.free] = multiplier
         states = factor * self.ddJ[0]().data + self.ddF().data
         controls = factor * self.ddJ[1]().data
         return np.concatenate([states[self.lower[0]], controls[self.lower[1]]])
@@ -98,19 +105,78 @@ class _AllAtOnce:
         self.steps = step
 
 
-def ipopt(case: Case) -> Outcome:
+class _SpaceTime:
+    """The same for the heat problem, which is quadratic. Its states are the free ones."""
+
+    def __init__(self, heat: Heat) -> None:
+        y, u, free = heat.y, heat.u, _free(heat.V, heat.bc)
+        J, every = heat.cost(y, u), sparse.eye_array(heat.steps)
+
+        def matrix(form: Any, w: Any) -> Any:
+            return _Assembled(derivative(form, w), [])().tocsr()
+
+        A, G, B = (matrix(heat.F, w)[free] for w in (y, heat.old, u))
+        before = sparse.eye_array(heat.steps, k=-1)
+        march = sparse.kron(every, A[:, free]) + sparse.kron(before, G[:, free])
+        self.C = sparse.hstack([march, sparse.kron(every, B)]).tocoo()
+        masses = matrix(derivative(J, y), y)[free][:, free], matrix(derivative(J, u), u)
+        self.H = heat.dt * sparse.block_diag([sparse.kron(every, M) for M in masses]).tocsr()
+        self.lower, self.sizes = (
+            sparse.tril(self.H).tocoo(),
+            [march.shape[0], heat.steps * len(free)],
+        )
+        slope = heat.dt * np.tile(assemble(derivative(J, y)).dat.data_ro[free], heat.steps)
+        self.slope, self.offset, self.steps = np.pad(slope, (0, self.sizes[1])), assemble(J), 0
+        self.rows = self.C.tocsr()
+
+    def objective(self, x: np.ndarray) -> float:
+        return self.offset + x @ (self.slope + 0.5 * (self.H @ x))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.slope + self.H @ x
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return self.rows @ x
+
+    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.C.coords
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.C.data
+
+    def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.lower.coords
+
+    def hessian(self, x: np.ndarray, multiplier: np.ndarray, factor: float) -> np.ndarray:
+        return factor * self.lower.data
+
+    intermediate = _AllAtOnce.intermediate
+
+
+def _free(V: Any, bc: Any) -> np.ndarray:
+    return ~np.isin(np.arange(V.dim()), bc.nodes if bc else [])
+
+
+def ipopt(case: Case | Heat) -> Outcome:
     """The model that an expert would write by hand."""
     import cyipopt
 
-    model, sizes = _AllAtOnce(case), [case.V.dim(), case.U.dim()]
+    if isinstance(case, Heat):
+        model = _SpaceTime(case)
+        sizes, equations, floor, moving = model.sizes, model.sizes[0], None, True
+    else:
+        model, sizes, floor = _AllAtOnce(case), [case.V.dim(), case.U.dim()], case.floor
+        equations, moving = model.free.sum(), np.append(model.free, np.ones(sizes[1], bool))
     problem = cyipopt.Problem(
         n=sum(sizes),
-        m=sizes[0],
+        m=equations,
         problem_obj=model,
-        lb=np.repeat([-np.inf, case.bounds[0]], sizes),
-        ub=np.repeat([case.cap, case.bounds[1]], sizes),
-        cl=np.zeros(sizes[0]),
-        cu=np.zeros(sizes[0]),
+        lb=np.where(
+            moving, np.repeat([-np.inf if floor is None else floor, case.bounds[0]], sizes), 0
+        ),
+        ub=np.where(moving, np.repeat([case.cap, case.bounds[1]], sizes), 0),
+        cl=np.zeros(equations),
+        cu=np.zeros(equations),
     )
     settings = {"mu_strategy": "adaptive", "bound_relax_factor": 0.0, "tol": 1e-8}
     settings |= {"obj_scaling_factor": float(sizes[0]), "print_level": 0, "sb": "yes"}
