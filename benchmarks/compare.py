@@ -7,8 +7,9 @@ from typing import Any
 
 import peers
 from cases import elliptic, square
-from larger import named
-from measure import forward, isolated, ours, table, timed
+from designs import DESIGNS
+from larger import Waves, named
+from measure import forward, isolated, ours, stopwatch, table, timed
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -49,6 +50,37 @@ def larger() -> Rows:
         run, plain = isolated("ours", name, n), isolated("forward", name, n)["seconds"]
         figures = run["seconds"], round(run["seconds"] / plain), round(run["megabytes"])
         yield f"{name}, n = {n}", run["steps"], run["linear"], *figures
+
+
+@tabulated(
+    "Waveform inversion: seconds to the objective of L-BFGS-B's 20th evaluation",
+    *("case", "objective", "our seconds", "L-BFGS-B's", "speed-up"),
+)
+def waves() -> Rows:
+    Waves(8, 4).solve_to(0.0, {"maxiter": 3})
+    peers.quasi_newton(Waves(8, 4), 2)
+    case = Waves(32, 160)
+    theirs, target = stopwatch(peers.quasi_newton, case, 20)
+    mine, result = stopwatch(case.solve_to, target)
+    assert result.objective <= target, result.message
+    yield "n = 32, 160 steps", target, mine, theirs, theirs / mine
+
+
+@tabulated(
+    "Topology optimisation beside 200 evaluations of MMA",
+    *("case", "our steps", "our seconds", "MMA's", "speed-up", "our objective", "MMA's"),
+)
+def designs() -> Rows:
+    sizes = {"heat sink": [64], "double pipe": [20]}
+    for name, design in DESIGNS.items():
+        design(4).solve()
+        design(4).mma(2)
+        for n in sizes.get(name, [20, 60]):
+            mine, result = stopwatch(design(n).solve)
+            theirs, peer = stopwatch(design(n).mma)
+            assert result.success, result.message
+            times, values = (mine, theirs, theirs / mine), (result.objective, peer)
+            yield f"{name}, n = {n}", result.inner_iterations, *times, *map("{:.5g}".format, values)
 
 
 @tabulated(

@@ -154,6 +154,16 @@ class Waves:
         pause_annotation()
         return ReducedFunctional(J, Control(c, riesz_map=riesz_map))
 
+    def solve_to(self, target: float, options: Any = ()) -> Result:
+        """The default method, stopped once the misfit is at most ``target``."""
+        return minimize(
+            self.tape(),
+            bounds=self.bounds,
+            callback=lambda iterate: iterate.objective <= target,
+            options={"disp": False, **dict(options)},
+            full_output=True,
+        )
+
 
 def named(name: str, n: int) -> Any:
     """A problem of this file or of ``cases``."""

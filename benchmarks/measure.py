@@ -20,6 +20,15 @@ from larger import named
 REPEATS = 3
 
 
+def stopwatch(run: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """The seconds of one call, and its outcome."""
+    gc.collect()
+    COMM_WORLD.barrier()
+    start = time.perf_counter()
+    outcome = run(*arguments)
+    return time.perf_counter() - start, outcome
+
+
 def timed(
     run: Callable[[Any], Any], name: str, n: int, repeats: int = REPEATS
 ) -> tuple[float, Any]:
@@ -30,12 +39,8 @@ def timed(
     run(named(name, 8 if "multigrid" in name else 4))
     seconds = []
     for _ in range(repeats):
-        case = named(name, n)
-        gc.collect()
-        COMM_WORLD.barrier()
-        start = time.perf_counter()
-        outcome = run(case)
-        seconds.append(time.perf_counter() - start)
+        taken, outcome = stopwatch(run, named(name, n))
+        seconds.append(taken)
     return sorted(seconds)[repeats // 2], outcome
 
 
@@ -49,9 +54,7 @@ def ours(case: Any) -> Any:
 def forward(case: Any) -> float:
     """The seconds of one plain run of the model, with a solver that has run before."""
     case.forward()
-    start = time.perf_counter()
-    case.forward()
-    return time.perf_counter() - start
+    return stopwatch(case.forward)[0]
 
 
 def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:

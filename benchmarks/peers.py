@@ -11,7 +11,7 @@ from cases import Case
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.assemble import get_assembler
-from larger import Heat
+from larger import Heat, Waves
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 from ufl.algorithms import expand_derivatives
 
@@ -201,6 +201,21 @@ def penalty(case: Case) -> Outcome:
 
 class _Reached(Exception):
     pass
+
+
+def quasi_newton(waves: Waves, evaluations: int) -> float:
+    """The least misfit among so many evaluations of pyadjoint's L-BFGS-B."""
+    rf, values = waves.tape("l2"), []
+
+    def watch(value: float, control: Any) -> None:
+        values.append(value / rf.scale)
+        if len(values) == evaluations:
+            raise _Reached
+
+    rf.eval_cb_post = watch
+    with suppress(_Reached):
+        pyadjoint.minimize(rf, bounds=waves.bounds, options={"ftol": 0.0, "gtol": 0.0})
+    return min(values)
 
 
 def time_to_reach(case: Case, solver: str, target: float) -> float:

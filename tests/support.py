@@ -76,8 +76,8 @@ def affine(function, U):
     return np.transpose(columns), offset
 
 
-def slsqp(hessian, linear, constant, slack=None, bounds=None, start=None):
-    """The minimum of a quadratic with ``slack(x) >= 0``, and its minimiser."""
+def slsqp(hessian, linear, constant, slack=None, bounds=None, start=None, zero=None):
+    """The minimum of a quadratic with ``slack(x) >= 0`` and ``zero(x) == 0``, and its place."""
     size = len(linear)
     scale = 1 / np.abs(hessian).max()
     result = scipy.optimize.minimize(
@@ -86,7 +86,7 @@ def slsqp(hessian, linear, constant, slack=None, bounds=None, start=None):
         jac=lambda x: scale * (hessian @ x + linear),
         method="SLSQP",
         bounds=None if bounds is None else scipy.optimize.Bounds(*bounds),
-        constraints=[] if slack is None else {"type": "ineq", "fun": slack},
+        constraints=[{"type": k, "fun": f} for k, f in (("ineq", slack), ("eq", zero)) if f],
         options={"ftol": 1e-13, "maxiter": 1000},
     )
     assert result.status in (0, 8), result.message

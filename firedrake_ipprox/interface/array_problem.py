@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.constraints.barrier import check_interior, equality_error
+from ..core.constraints.barrier import check_bounds
 from ..core.problem.protocol import EvaluationError, Problem, Values
 from ..core.problem.ranks import EPSILON, Array, Ranks
 
@@ -51,16 +51,15 @@ class ArrayConstraint:
                 constraint.keep_feasible,
             )
         kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
-        if kind == "eq":
-            raise equality_error(name)
-        if kind != "ineq" or "fun" not in constraint:
+        if kind not in ("eq", "ineq") or "fun" not in constraint:
             raise TypeError(
                 f"Cannot use {name}: give a LinearConstraint, a NonlinearConstraint, or a "
-                "dictionary with 'type': 'ineq' and 'fun'."
+                "dictionary with 'fun', and 'eq' or 'ineq' as its 'type'."
             )
         args, jac = constraint.get("args", ()), constraint.get("jac")
+        upper = 0.0 if kind == "eq" else np.inf
         return cls(
-            lambda x: constraint["fun"](x, *args), 0.0, np.inf, jac and (lambda x: jac(x, *args))
+            lambda x: constraint["fun"](x, *args), 0.0, upper, jac and (lambda x: jac(x, *args))
         )
 
     def values(self, x: Array) -> Array:
@@ -70,13 +69,14 @@ class ArrayConstraint:
         """Whether the values that are marked ``keep_feasible`` are within their bounds."""
         values = self.values(x)
         inside = (self.lower <= values) & (values <= self.upper)
+        inside |= np.equal(self.lower, self.upper)  # as in SciPy, an equality cannot be kept
         return bool(np.all(inside | ~np.asarray(self.keep_feasible, bool)))
 
     def limits(self, x: Array, name: str) -> tuple[Array, Array, Array]:
         """The bounds and the weight of each value."""
         ones = np.ones(len(self.values(x)))
         lower, upper = ones * self.lower, ones * self.upper
-        check_interior(Ranks(), lower, upper, name)
+        check_bounds(Ranks(), lower, upper, name)
         return lower, upper, ones
 
 

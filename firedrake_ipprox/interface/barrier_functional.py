@@ -11,11 +11,12 @@ from pyadjoint import AdjFloat, no_annotations
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..core.constraints.equalities import Equalities
 from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options
 from ..core.problem.oracle import Oracle, Point
 from ..core.problem.ranks import Array
-from ..core.start.feasible_point import ROUND_OFF, pin_immovable
+from ..core.start.immovable import ROUND_OFF, pin_immovable
 from ..tape.checks.errors import warn
 from ..tape.model import Model, unwrap
 
@@ -43,9 +44,9 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         # A value must not depend on the calls before it.
         model.manner.scripted = model.manner.cold = True
         self._warn()
-        self._oracle = Oracle(
-            self._problem, penalty.geometry, penalty, model.barrier(self._problem, self._kernel)
-        )
+        inequalities = model.barrier(self._problem, self._kernel)
+        equalities = self._no_equalities()
+        self._oracle = Oracle(self._problem, penalty.geometry, penalty, inequalities, equalities)
         self._point: Point | None = None
         self._pinned: Any = None
         self._differentiated: tuple[Point | None, float, Array] = (None, 0.0, np.empty(0))
@@ -65,6 +66,14 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
             raise ValueError(f"nu must be a finite number, 0 or more, but got {value!r}.")
         self._nu = float(value)
 
+    def _no_equalities(self) -> Equalities:
+        if equalities := Equalities(self._model.team.everyone, self._model.limits):
+            raise ValueError(
+                "An equality has no barrier, as it has no strictly feasible point. Give it to the "
+                "solver that minimises this functional."
+            )
+        return equalities
+
     def _warn(self) -> None:
         for text in self._model.messages()[1]:
             warn(text)
@@ -81,6 +90,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         self._model.refresh()
         self._warn()
         oracle.barrier = self._model.barrier(self._problem, self._kernel)
+        self._no_equalities()
         evaluated = self._problem.evaluate(x)
         self._point = self._without_immovable(oracle.point(evaluated))
         self._model.settle(self._point.values.memento)

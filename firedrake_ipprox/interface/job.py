@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
+from ..core.constraints.equalities import Equalities
 from ..core.constraints.kernels import Kernel
 from ..core.inner.choice import WarmStart
 from ..core.options import Options
@@ -20,6 +21,7 @@ from ..core.problem.oracle import Oracle
 from ..core.problem.protocol import EvaluationError
 from ..core.problem.ranks import Array
 from ..core.regularizers.terms import Regularizer
+from ..core.start.violation import violations
 from ..tape.checks.errors import warn
 from ..tape.checks.rerun import Rerun
 from ..tape.graph.problem import split
@@ -104,7 +106,8 @@ class _Job:
                 "The starting control has NaN or infinite entries. Give it finite values."
             )
         x = self.penalty.project(x)
-        oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier)
+        equalities = Equalities(self.everyone, model.limits)
+        oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier, equalities)
         run = self.display.run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
         )
@@ -181,7 +184,7 @@ class _Job:
             raise ValueError(
                 f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh."
             ) from error
-        density = None
+        density = multiplier = None
         if len(earlier.multiplier_densities) == len(bounded):
             with suppress(ValueError, NotImplementedError):
                 pairs = zip(earlier.multiplier_densities, bounded, strict=True)
@@ -189,32 +192,33 @@ class _Job:
                     [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
                 )
                 density = np.maximum(self.barrier.sign * signed[self.barrier.index], 0.0)
-        return np.concatenate(pieces), WarmStart(density, np.inf)
+                multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
+        return np.concatenate(pieces), WarmStart(density, np.inf, multiplier=multiplier)
 
     def _violation(self, run: Run) -> str:
         """Which constraint is broken most, where, and by how much."""
         assert run.iterate is not None
-        barrier, slack = run.oracle.barrier, run.iterate.point.slack
-        least = self.everyone.min(slack)
-        worst = int(np.argmin(slack)) if len(slack) and slack.min() == least else None
+        barrier = run.oracle.barrier
+        index, owner, bound, amounts = violations(run.oracle, run.iterate.point)
+        most = self.everyone.max(amounts)
+        worst = int(np.argmax(amounts)) if len(amounts) and amounts.max() == most else None
         mine = (
             self.everyone.min(np.inf if worst is None else self.everyone.rank) == self.everyone.rank
         )
         member, words = self.model.controls.ranks, ""
         if member.any(mine):
-            number = int(member.max(barrier.owner[worst] if mine else -1))
+            number = int(member.max(owner[worst] if mine else -1))
             bounded = self.model.bounded
             entry = (
-                int(barrier.index[worst]) - sum(len(b.weights) for b in bounded[:number])
-                if mine
-                else None
+                int(index[worst]) - sum(len(b.weights) for b in bounded[:number]) if mine else None
             )
             place = locate(bounded[number].variable, entry)
             if mine:
-                side = "upper" if barrier.sign[worst] > 0 else "lower"
+                sides = ["upper bound" if sign > 0 else "lower bound" for sign in barrier.sign]
+                side = (sides + ["required value"] * len(index))[worst or 0]
                 words = (
-                    f" At best, {bounded[number].name} violates its {side} bound "
-                    f"{barrier.bound[worst]:.6g} by {abs(least):.3g}{place}. Relax that bound, "
+                    f" At best, {bounded[number].name} violates its {side} "
+                    f"{bound[worst]:.6g} by {abs(most):.3g}{place}. Relax that bound, "
                     "widen the control's bounds, or start nearer to a feasible control."
                 )
         return "".join(self.everyone.comm.allgather(words))
@@ -223,7 +227,7 @@ class _Job:
         assert run.iterate is not None
         iterate, bounded = run.iterate, self.model.bounded
         variables = [b.variable for b in bounded]
-        masses = split(variables, run.oracle.barrier.multiplier(iterate.density))
+        masses = split(variables, iterate.whole_multiplier(run.oracle))
         controls = self.model.controls.primal(iterate.point.x)
         return Result.of(
             run,

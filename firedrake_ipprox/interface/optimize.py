@@ -69,7 +69,7 @@ def minimize(
         ``(lower, upper)``, ``[[lowers], [uppers]]`` ``[(lower, upper), ...]`` or SciPy's
         ``Bounds``.
     constraints
-        A :class:`StateConstraint`, a pyadjoint ``InequalityConstraint``, or a list.
+        A :class:`StateConstraint`, a pyadjoint equality or inequality constraint, or a list.
     regularizer
         :math:`R`: a :class:`Regularizer`, or a list with one for each control.
     barrier

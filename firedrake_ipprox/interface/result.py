@@ -33,8 +33,10 @@ class Result:
         The distance of zero from the Lagrangian's subdifferential, in ``metric``.
     complementarity
         The pairing of the multipliers with the constraints' slacks.
+    infeasibility
+        The largest residual of an equality, or zero.
     tolerance
-        The bounds on ``stationarity`` and ``complementarity``, under those names.
+        The bounds on those three, under their names.
     multipliers
         For each constraint a ``Cofunction`` (dual: it is a measure) or a float,
         positive at an upper bound and negative at a lower one.
@@ -51,7 +53,7 @@ class Result:
     history
         A :class:`Record` for the start and for each step.
     method, metric, model
-        The method that ran, its inner product, and ``"assembled"`` or ``"tape"``.
+        The method of the last step, its inner product, and ``"assembled"`` or ``"tape"``.
     nu
         The last barrier parameter.
     notes
@@ -82,6 +84,7 @@ class Result:
     nu: float
     notes: list[str]
     x: Array = field(repr=False)
+    infeasibility: float = 0.0
 
     @classmethod
     def of(cls, run: Run, sign: float, **described: Any) -> Result:
@@ -98,6 +101,7 @@ class Result:
             message=run.message,
             stationarity=iterate.stationarity,
             complementarity=iterate.complementarity,
+            infeasibility=run.oracle.equalities.infeasibility(iterate.point.values.c),
             tolerance=run.tolerance,
             outer_iterations=run.outer,
             inner_iterations=run.inner,

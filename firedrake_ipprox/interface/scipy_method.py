@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.optimize import Bounds, OptimizeResult
 
 from ..core.constraints.barrier import Barrier
+from ..core.constraints.equalities import Equalities
 from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options, check_method, check_tol
 from ..core.outer.run import Run
@@ -20,6 +21,7 @@ from ..core.problem.ranks import Array, Ranks
 from ..core.regularizers.all_controls import Penalty
 from ..core.regularizers.nodes import Nodes
 from ..core.regularizers.terms import Regularizer, resolve, separable_part
+from ..core.start.violation import violations
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display
@@ -89,7 +91,8 @@ def scipy_method(
         sizes,
         (box.lower, box.upper),
     )
-    oracle = Oracle(problem, geometry, penalty, Barrier.between(ranks, as_kernel(barrier), limits))
+    inequalities = Barrier.between(ranks, as_kernel(barrier), limits)
+    oracle = Oracle(problem, geometry, penalty, inequalities, Equalities(ranks, limits))
     display = Display(bool(settings.disp), MPI.COMM_WORLD.rank == 0, 1.0)
 
     def observe(run: Run) -> bool:
@@ -108,9 +111,8 @@ def scipy_method(
         display.run = run
         run.solve(x0)
     if run.status == "infeasible" and run.iterate:
-        slack = run.iterate.point.slack
-        worst = int(np.argmin(slack))
-        number, amount = oracle.barrier.owner[worst], abs(slack[worst])
+        _, owners, _, amounts = violations(oracle, run.iterate.point)
+        number, amount = owners[np.argmax(amounts)], amounts.max()
         run.message += f" At best, constraint {number} is violated by {amount:.3g}."
     display.finish(run)
     return _result(run, sizes, display)
@@ -144,7 +146,7 @@ def _result(run: Run, sizes: list[int], display: Display) -> OptimizeResult:
         return [float(piece[0]) if len(piece) == 1 else piece.copy() for piece in pieces]
 
     point, counts = run.iterate.point, run.oracle.counts
-    multipliers = by_constraint(run.oracle.barrier.multiplier(run.iterate.density))
+    multipliers = by_constraint(run.iterate.whole_multiplier(run.oracle))
     result = Result.of(
         run,
         1.0,

@@ -140,9 +140,8 @@ class Model:
     def barrier(self, problem: GraphProblem, kernel: Kernel) -> Barrier:
         """The inequalities, with the bounds as they are now."""
         self.bounded = self.quantities.bound(problem.quantities)
-        return Barrier.between(
-            self.team.everyone, kernel, [(b.lower, b.upper, b.weights) for b in self.bounded]
-        )
+        self.limits = [(b.lower, b.upper, b.weights) for b in self.bounded]
+        return Barrier.between(self.team.everyone, kernel, self.limits)
 
     def problem(self) -> AssembledProblem:
         """Read the tape, check it against the script, and build the problem on it."""

@@ -236,12 +236,6 @@ def test_keep_feasible_keeps_the_function_inside(method, start):
     assert result.success and result.x == pytest.approx(np.array([2, 1]) / sqrt(5), abs=1e-3)
 
 
-def test_equalities_are_refused():
-    for constraint in ({"type": "eq", "fun": np.sum}, LinearConstraint([[1, 1]], 1, 1)):
-        with pytest.raises(ValueError, match="two-sided bound"):
-            run(rosen, [0, 0], constraints=constraint)
-
-
 def test_a_callback_may_take_the_intermediate_result_and_stop():
     def callback(intermediate_result):
         if intermediate_result.nit == 3:

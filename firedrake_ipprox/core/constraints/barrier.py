@@ -12,6 +12,8 @@ from .kernels import Kernel
 
 #: A bound of this size is none, as in IPOPT.
 NO_BOUND = 1e19
+#: Bounds within this part of each other are equal.
+_NO_ROOM = 1e-12
 
 
 def check_bounds(ranks: Ranks, lower: Array, upper: Array, owner: str) -> None:
@@ -27,18 +29,10 @@ def check_bounds(ranks: Ranks, lower: Array, upper: Array, owner: str) -> None:
         )
 
 
-def check_interior(ranks: Ranks, lower: Array, upper: Array, owner: str) -> None:
-    """Refuse bounds on a constrained quantity that leave it no interior."""
-    check_bounds(ranks, lower, upper, owner)
-    if ranks.any(lower == upper):
-        raise equality_error(owner)
-
-
-def equality_error(owner: str) -> ValueError:
-    return ValueError(
-        f"Cannot impose {owner}: an equality constraint has no strictly feasible point. Give "
-        "a two-sided bound with a small gap instead, lower=value - gap and upper=value + gap."
-    )
+def are_equal(lower: Array, upper: Array) -> Array:
+    """Where two bounds leave no room beyond round-off, and so state an equality."""
+    finite = (np.abs(lower) < NO_BOUND) & (np.abs(upper) < NO_BOUND)
+    return finite & np.isclose(lower, upper, rtol=_NO_ROOM, atol=0.0)
 
 
 @dataclass(frozen=True)
@@ -71,6 +65,7 @@ class Barrier:
             np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
         )
         owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
+        weights = weights * ~are_equal(lower, upper)
         above = np.flatnonzero((upper < NO_BOUND) & (weights > 0))
         below = np.flatnonzero((lower > -NO_BOUND) & (weights > 0))
         index = np.concatenate([above, below])

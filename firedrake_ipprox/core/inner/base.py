@@ -26,7 +26,8 @@ class Iterate:
     """A strictly feasible point with a multiplier density and its KKT residuals.
 
     ``stationarity`` bounds the distance of zero from the Lagrangian's
-    subdifferential if ``certified``, and estimates it otherwise.
+    subdifferential if ``certified``, and estimates it otherwise. ``multiplier`` is
+    that of the couplings, and ``violation`` the equalities' residual over its tolerance.
     """
 
     point: Point
@@ -34,23 +35,48 @@ class Iterate:
     nu: float
     stationarity: float
     complementarity: float
-    certified: bool = True
-    step: float = 0.0
+    certified: bool
+    step: float
+    multiplier: Array
+    violation: float
+
+    @classmethod
+    def at(
+        cls,
+        oracle: Oracle,
+        point: Point,
+        density: Array,
+        nu: float,
+        stationarity: float,
+        certified: bool = True,
+        step: float = 0.0,
+    ) -> Iterate:
+        """With the couplings as they are now."""
+        gap = oracle.barrier.pair(density, point.slack)
+        coupled = oracle.coupled(), oracle.equalities.violation(point.values.c)
+        return cls(point, density, nu, stationarity, gap, certified, step, *coupled)
+
+    def whole_multiplier(self, oracle: Oracle) -> Array:
+        """That of the inequalities and the couplings together, dual to ``c``."""
+        return oracle.barrier.multiplier(self.density) + self.multiplier
 
     def meets(self, tolerance: Tolerance) -> bool:
         return self.certified and self.excess(tolerance) <= 1.0
 
     def excess(self, tolerance: Tolerance) -> float:
-        """The larger residual, as a multiple of its tolerance."""
+        """The largest residual, as a multiple of its tolerance."""
         return max(
             self.stationarity / tolerance.stationarity,
             self.complementarity / tolerance.complementarity,
+            self.violation,
         )
 
 
 class InnerSolver(ABC):
     """Minimises ``F + R + nu B`` from ``current``, as a generator of iterates."""
 
+    #: The method that takes the next step.
+    method: str
     #: The default limit on steps, in total.
     maxiter: int
     #: So many steps without progress mean that no more can be had.
@@ -74,6 +100,10 @@ class InnerSolver(ABC):
     @abstractmethod
     def relinearise(self) -> None:
         """Recover after someone else took derivatives from the oracle."""
+
+    def retreat(self) -> bool:
+        """After a stall, turn to a surer kind of step if there is one."""
+        return False
 
     def choose_nu(self) -> float | None:
         """The next barrier parameter, if the solver can do better than a schedule."""

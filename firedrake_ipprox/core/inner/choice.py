@@ -17,6 +17,7 @@ from ..problem.ranks import TINY, Array
 from ..problem.scaling import Accuracy, Scales, rough_length
 from .base import InnerSolver, Iterate
 from .linear.curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
+from .linear.switching import SwitchingCurvature
 from .newton.interior import InteriorNewton
 from .newton.proximal import ProximalNewton
 from .proximal_gradient import ProximalGradient
@@ -42,6 +43,8 @@ class Plan:
     method: str
     tol: float | None = None
     options: Options = Options()
+    #: Whether Newton steps may give way to quasi-Newton ones.
+    switches: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class WarmStart:
     density: Array | None = None
     complementarity: float = 0.0
     nu: float = 0.0
+    #: The couplings' multiplier.
+    multiplier: Array | None = None
 
 
 def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method: str) -> str:
@@ -145,6 +150,7 @@ def measure(oracle: Oracle, point: Point, derivative: Array, plan: Plan) -> Accu
     oracle.length = scales.length
     accuracy = Accuracy(oracle, point, scales, plan.method, plan.tol)
     accuracy.gtol = plan.options.gtol
+    accuracy.rescale_equalities(point)
     return accuracy
 
 
@@ -182,22 +188,31 @@ def start_solver(
             known, barrier.density(_comfortable(oracle, point, derivative, scales), nu)
         )
     gradient = (
-        oracle.lagrangian(point, density) if barrier.mass or not oracle.has_hessian else derivative
+        oracle.lagrangian(point, density)
+        if oracle.constrained or not oracle.has_hessian
+        else derivative
     )
     residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
     exact = penalty.separable is not None or not residual
-    start = Iterate(point, density, nu, residual, barrier.pair(density, point.slack), exact)
+    start = Iterate.at(oracle, point, density, nu, residual, exact)
     if method == "proxgrad":
         return ProximalGradient(oracle, start, accuracy, options)
 
-    free = _free(oracle, point, [derivative, gradient])
+    gradients = [derivative, gradient]
+    for each in oracle.couplings:
+        gradients.append(
+            oracle.pullback(each.stiffness(point.values.c) * barrier.ranks.random(barrier.size))
+        )
+    free = _free(oracle, point, gradients)
     curvature: Curvature
-    if method == "newton":
+    if method == "newton" and plan.switches:
+        curvature = SwitchingCurvature(oracle, scales, free, options)
+    elif method == "newton":
         curvature = ExactCurvature(oracle, scales, free)
     else:
         curvature = LimitedMemoryCurvature(oracle, scales, options)
     # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.
-    cheap_model = method == "lbfgs" and not barrier.mass and geometry.riesz is None
+    cheap_model = method == "lbfgs" and not oracle.constrained and geometry.riesz is None
     if penalty.separable is None or cheap_model or by_prox:
         return ProximalNewton(oracle, start, accuracy, options, gradient, curvature)
     level = barrier.pair(barrier.density(slack, nu), slack) or gap

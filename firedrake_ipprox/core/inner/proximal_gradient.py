@@ -14,7 +14,9 @@ For :math:`F_\nu = F + \nu B(H)` and :math:`J_\nu = F_\nu + R`:
 8. return :math:`u_{j+1}`.
 
 Line 2 alternates between Barzilai and Borwein's quotients. The methods below ``solve``
-hold that choice and the guards against round-off, which are not in the paper.
+hold that choice and the guards against round-off, which are not in the paper. Nor
+are equalities: :math:`F_\nu` gains their augmented Lagrangian, whose multiplier is updated
+whenever its pull outweighs the residual of line 7.
 """
 
 from __future__ import annotations
@@ -39,11 +41,14 @@ _BARRIER_STIFFNESS = 1e3
 _SHORT = 1e3
 #: One that it has shortened by this does not exist.
 _HOPELESS = 1e30
+#: The equalities' pull must be so many times the residual for their multiplier to be updated.
+_PULL = 10
 
 
 class ProximalGradient(InnerSolver):
     """Algorithm 1. ``sufficient_decrease`` is delta, and ``backtracking`` is eta."""
 
+    method = "proxgrad"
     maxiter = 500_000
     patience = 2_000
     nu_decrease = 0.5
@@ -59,9 +64,24 @@ class ProximalGradient(InnerSolver):
         """Nothing to recover: each subproblem starts with a new gradient."""
 
     def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
+        equalities = self.oracle.equalities
+        while True:
+            for iterate in self._algorithm_1(nu, epsilon):
+                yield iterate
+                c = iterate.point.values.c
+                error = _PULL * iterate.stationarity * self.accuracy.length(iterate.point)
+                if equalities and equalities.is_due(c, error):
+                    equalities.recentre(c)
+                    break
+            else:
+                if self.current.violation > 1:
+                    equalities.recentre(self.current.point.values.c)
+                return
+
+    def _algorithm_1(self, nu: float, epsilon: float) -> Iterator[Iterate]:
         oracle, geometry, barrier = self.oracle, self.oracle.geometry, self.oracle.barrier
         u, self.null_steps = self.current.point, 0
-        derivative = oracle.lagrangian(u, barrier.density(u.slack, nu))
+        derivative = self._lagrangian(u, nu)
         gradient = geometry.primal(derivative)
         merits = deque([self._merit(u, nu)], self.options.nonmonotone_memory + 1)
         while True:  # line 1
@@ -82,14 +102,18 @@ class ProximalGradient(InnerSolver):
             # A step lost in rounding must not pass for a vanishing residual.
             residual = geometry.norm(change - alpha * step) + alpha * EPSILON * geometry.norm(u.x)
             density = barrier.density(u.slack, nu)
-            gap = barrier.pair(density, u.slack)
-            self.current = Iterate(u, density, nu, residual, gap, step=1.0 / alpha)
+            self.current = Iterate.at(oracle, u, density, nu, residual, step=1.0 / alpha)
             yield self.current
             if residual <= epsilon:  # line 7
                 return  # line 8
 
     def _merit(self, point: Point, nu: float) -> float:
-        return point.objective + nu * self.oracle.barrier.value(point.slack)
+        coupled = sum(each.merit(point.values.c) for each in self.oracle.couplings)
+        return point.objective + nu * self.oracle.barrier.value(point.slack) + coupled
+
+    def _lagrangian(self, point: Point, nu: float) -> Array:
+        self.oracle.equalities.follow(point.values.c)
+        return self.oracle.lagrangian(point, self.oracle.barrier.density(point.slack, nu))
 
     def _decreases(
         self, u: Point, trial: Point, nu: float, reference: float, alpha: float, first: float
@@ -108,7 +132,7 @@ class ProximalGradient(InnerSolver):
 
     def _derivative(self, point: Point, nu: float) -> Array | None:
         try:
-            return self.oracle.lagrangian(point, self.oracle.barrier.density(point.slack, nu))
+            return self._lagrangian(point, nu)
         except EvaluationError as error:
             self.oracle.last_failure = str(error)
             return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +17,22 @@ from ..problem.oracle import Oracle, Point
 from ..problem.protocol import EvaluationError
 from ..problem.ranks import Array
 from ..problem.scaling import Tolerance
-from ..start.feasible_point import pin_immovable, repair
+from ..start.feasible_point import repair
 from ..start.first_iterate import first_solver
+from ..start.immovable import pin_immovable
+from .diagnosis import diagnose
 from .interior_point import interior_point
 
 #: Without ``tol``, a run that solver errors stop within this factor of its goal succeeds.
 _ACCEPTABLE = 100.0
 #: An objective that falls by so many times its scale, as the control grows, has no minimum.
 _UNBOUNDED, _GROWTH = 1e9, 10
+#: A run that stalls off its equalities is repaired and started again, so many times.
+_RESTARTS = 3
+#: The rigidity that it then starts with grows by this factor.
+_FIRMER = 1e2
+#: Once the objective has vanished, the run may spend this part of its sweeps again, or so many.
+_OVERTIME, _LEAST_OVERTIME = 0.25, 100
 
 
 class Record(NamedTuple):
@@ -65,58 +73,95 @@ class Run:
     outer: int = 0
     inner: int = 0
     history: list[Record] = field(default_factory=list)
+    #: The sweeps before the last step, and those after which a vanished objective ends the run.
+    _sweeps: float = 0.0
+    _deadline: float = 0.0
 
     def solve(self, x: Array, warm: WarmStart | None = None) -> None:
         """Run from ``x`` until ``status`` says why not."""
-        self.end("running", "The run is in progress.")
         try:
-            solver = self._start(x, warm)
+            self._attempt(self._first_point(x, warm), warm)
+            for count in range(1, _RESTARTS + 1):
+                if not self._is_astray():
+                    break
+                assert self.iterate is not None
+                self.oracle.equalities.reset(np.zeros(self.oracle.barrier.size), _FIRMER**count)
+                self._attempt(self.iterate.point, None, insist=True)
         except EvaluationError as error:
             raise start_error(error) from error
-        if solver is not None:
-            self._iterate(solver)
 
     def end(self, status: str, message: str) -> None:
         self.status, self.message = status, message
 
-    def _unrated(self, point: Point) -> Iterate:
-        return Iterate(point, np.zeros_like(point.slack), 0.0, math.inf, math.inf, False)
+    def _is_astray(self) -> bool:
+        lost = self.status in ("stalled", "unbounded")
+        return lost and self.iterate is not None and self.iterate.violation > _ACCEPTABLE
 
-    def _start(self, x: Array, warm: WarmStart | None) -> InnerSolver | None:
+    def _unrated(self, point: Point) -> Iterate:
+        density, idle = np.zeros_like(point.slack), np.zeros(self.oracle.barrier.size)
+        return Iterate(point, density, 0.0, math.inf, math.inf, False, 0.0, idle, math.inf)
+
+    def _first_point(self, x: Array, warm: WarmStart | None) -> Point:
+        """Evaluate the start, and find out which inequalities and derivatives there are."""
         oracle = self.oracle
-        before = oracle.barrier
+        self.end("running", "The run is in progress.")
+        self._whole = oracle.barrier
+        known = None if warm is None else warm.multiplier
+        oracle.equalities.reset(np.zeros(oracle.barrier.size) if known is None else known)
         point = oracle.point(oracle.values(oracle.penalty.project(x)))
-        point, moved = pin_immovable(oracle, point)
-        if warm and warm.density is not None:
-            warm = WarmStart(oracle.barrier.restrict(before, warm.density))
+        point, self._moved = pin_immovable(oracle, point)
         self.iterate = self._unrated(point)
-        derivative = oracle.lagrangian(point, self.iterate.density)
-        missing = examine_derivatives(oracle, point, derivative, self.method)
+        self._derivative: Array | None = oracle.derivative(point)
+        missing = examine_derivatives(oracle, point, self._derivative, self.method)
+        self._switches = self.method == "auto"
         if self.method == "auto":
-            self.method = pick_method(oracle, point, derivative, self.tol)
+            self.method = pick_method(oracle, point, self._derivative, self.tol)
         if missing:
             remedy = "differences of gradients" if self.method == "newton" else self.method
             self.note(f"Using {remedy}, as there is no working Hessian ({missing}).")
+        self._plan = Plan(self.method, self.tol, self.options, self._switches)
+        return point
+
+    def _attempt(self, point: Point, warm: WarmStart | None, insist: bool = False) -> None:
+        """Run from ``point``. With ``insist``, that is first moved onto the equalities."""
+        oracle, derivative, self._derivative = self.oracle, self._derivative, None
+        self.end("running", "The run is in progress.")
         if not point.feasible:
             self.note("The start is not strictly feasible; looking for a point that is.")
-            point = repair(oracle, point, moved)
+        if not point.feasible or oracle.equalities:
+            (point, found), derivative = repair(oracle, point, self._moved, insist), None
             self.iterate = self._unrated(point)
-            if not point.feasible:
-                self.end("infeasible", "No strictly feasible point was found.")
-                return None
-            derivative = oracle.lagrangian(point, self.iterate.density)
-        elif not oracle.problem.trusted:
-            derivative = oracle.lagrangian(point, self.iterate.density)
-        plan = Plan(self.method, self.tol, self.options)
-        solver, self.iterate = first_solver(oracle, point, derivative, plan, warm)
-        return solver
+            if not found:
+                met = " that meets the equalities" if oracle.equalities else ""
+                self.end("infeasible", f"No strictly feasible point{met} was found.")
+                return
+        if derivative is None or not oracle.problem.trusted:
+            derivative = oracle.derivative(point)
+        if warm and warm.density is not None:
+            warm = WarmStart(oracle.barrier.restrict(self._whole, warm.density))
+        solver, self.iterate = first_solver(oracle, point, derivative, self._plan, warm)
+        self._iterate(solver)
+
+    def _watch_for_zero(self, solver: InnerSolver, iterate: Iterate) -> None:
+        """Stop asking for more digits of an objective that has vanished, if they come slowly."""
+        if self.tol or not solver.accuracy.has_vanished(iterate.point):
+            return
+        sweeps = self.oracle.counts["adjoint"] + self.oracle.counts["hessian"]
+        self._deadline = self._deadline or sweeps + max(_OVERTIME * sweeps, _LEAST_OVERTIME)
+        if sweeps >= self._deadline or sweeps - self._sweeps > _LEAST_OVERTIME:
+            solver.accuracy.settle_for_zero(iterate.point)
+            solver.relinearise()
+            self._deadline = 2 * sweeps
 
     def _converged(self, solver: InnerSolver, iterate: Iterate, last: bool = False) -> bool:
         accuracy = solver.accuracy
         review = self.tol is None and (last or iterate.meets(accuracy.at(iterate.point)))
         if review:
             accuracy.tighten(iterate.point)
-        self.tolerance = accuracy.at(iterate.point)
+        bound = self.oracle.equalities.ranks.max(self.oracle.equalities.tolerance, 0.0)
+        c = iterate.point.values.c  # the units may have changed since the iterate was rated
+        iterate = replace(iterate, violation=self.oracle.equalities.violation(c))
+        self.tolerance = accuracy.at(iterate.point).with_infeasibility(bound)
         if iterate.meets(self.tolerance):
             self.end("converged", "The optimality conditions hold to the tolerance.")
         elif review and not last:
@@ -132,18 +177,20 @@ class Run:
     def _iterate(self, solver: InnerSolver) -> None:
         assert self.iterate is not None
         first = best = self.iterate
-        maxiter = solver.maxiter if self.options.maxiter is None else self.options.maxiter
-        earlier, iterates = self.outer, interior_point(solver)
+        earlier, iterates, self._deadline = self.outer, interior_point(solver), 0.0
         self._record(first)
         self._converged(solver, first)
         while self.status == "running":
+            maxiter = solver.maxiter if self.options.maxiter is None else self.options.maxiter
+            self._sweeps = self.oracle.counts["adjoint"] + self.oracle.counts["hessian"]
             if self.inner >= maxiter:
-                if best.point.objective < self.iterate.point.objective:
+                if best.point.objective < self.iterate.point.objective and best.violation <= 1:
                     self.iterate = best
+                kinks = f" {found}." if (found := self.oracle.problem.kinks()) else ""
                 self.end(
                     "maxiter",
                     f"The limit of {maxiter} iterations was reached. Raise "
-                    "options['maxiter'], or continue with warm_start=result.",
+                    f"options['maxiter'], or continue with warm_start=result.{kinks}",
                 )
                 return
             try:
@@ -152,7 +199,9 @@ class Run:
                 self._stalled(solver, best, str(stall))
                 return
             self.outer, self.inner = earlier + outer, self.inner + 1
+            self.method = solver.method
             self._record(iterate)
+            self._watch_for_zero(solver, iterate)
             self._converged(solver, iterate)
             if iterate.excess(self.tolerance) <= best.excess(self.tolerance):
                 best = iterate
@@ -188,20 +237,20 @@ class Run:
         self.iterate = best = min(
             candidates, key=lambda it: (not it.certified, it.excess(tolerance))
         )
+        if self.tol is None and solver.accuracy.has_vanished(best.point):
+            solver.accuracy.settle_for_zero(best.point)
         if self._converged(solver, best, last=True):
             return
         tolerance = self.tolerance
-        cause = (
-            "The accuracy is limited by errors in the functional and its derivative, from the "
-            "state solver's tolerances or from round-off"
-        )
         if self.tol is None and best.certified and best.excess(tolerance) <= _ACCEPTABLE:
+            infeasibility = oracle.equalities.infeasibility(best.point.values.c)
             self.tolerance = Tolerance(
                 max(tolerance.stationarity, best.stationarity),
                 max(tolerance.complementarity, best.complementarity),
+            ).with_infeasibility(max(tolerance.infeasibility, infeasibility))
+            self.end(
+                "converged", "The optimality conditions hold to the tolerance that can be had."
             )
-            reached = "The optimality conditions hold to the tolerance that can be had."
-            self.end("converged", f"{reached} {cause}.")
             return
         failures = ""
         if oracle.counts["failed"]:
@@ -209,12 +258,11 @@ class Run:
                 f" The model failed at {oracle.counts['failed']} trial points, last with: "
                 f"{oracle.last_failure}"
             )
+        cause = diagnose(oracle, best, solver.accuracy.length(best.point))
         self.end(
             "stalled",
             f"Stopped at stationarity {best.stationarity:.1e} and complementarity "
-            f"{best.complementarity:.1e}, because {symptom}. {cause}. Tighten snes_rtol and "
-            "ksp_rtol, check the derivative with taylor_test, try another method, or raise "
-            f"tol.{failures}",
+            f"{best.complementarity:.1e}, because {symptom}. {cause}.{failures}",
         )
 
 

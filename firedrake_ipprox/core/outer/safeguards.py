@@ -14,6 +14,8 @@ _MAX_STALLS = 3
 _IMPROVEMENT = 0.9
 #: The objective has if it fell by this part of its own tolerance.
 _GAIN = 1e-2
+#: So many times, it may fall from a new height.
+_MAX_RISES = 30
 
 
 class Safeguards:
@@ -21,10 +23,11 @@ class Safeguards:
 
     def __init__(self, solver: InnerSolver) -> None:
         self.solver, self._stalls = solver, 0
+        self._latest, self._rises = math.inf, 0
         self._reset()
 
     def _reset(self) -> None:
-        self._best, self._idle = [math.inf] * 3, 0
+        self._best, self._idle = [math.inf] * 4, 0
 
     def solve(self, nu: float, epsilon: float) -> Iterator[Iterate]:
         """The solver's iterates. A stall is raised unless a smaller ``nu`` may still help."""
@@ -37,7 +40,8 @@ class Safeguards:
             self._stalls = 0
         except Stalled:
             self._stalls += 1
-            if self._stalls > _MAX_STALLS or solver.current.complementarity <= goal.complementarity:
+            last = solver.current.complementarity <= goal.complementarity
+            if not solver.retreat() and (last or self._stalls > _MAX_STALLS):
                 raise
             solver.relinearise()
             self._reset()
@@ -50,11 +54,18 @@ class Safeguards:
         solver, objective, best = self.solver, iterate.point.objective, self._best
         goal = solver.accuracy.relative(iterate.point)
         gain = max(solver.round_off(objective), _GAIN * goal.complementarity)
-        now = [iterate.stationarity, iterate.complementarity, objective]
-        needed = [_IMPROVEMENT * best[0], _IMPROVEMENT * best[1], best[2] - gain]
+        violation = max(iterate.violation, 1.0)
+        now = [iterate.stationarity, iterate.complementarity, violation, objective]
+        needed = [*(_IMPROVEMENT * each for each in best[:3]), best[3] - gain]
         self._idle += 1
-        for k in range(3):
+        if objective > self._latest + gain:  # a barrier or an equality has lifted it
+            best[3] = max(best[3], objective) if self._rises < _MAX_RISES else best[3]
+            self._rises += 1
+        self._latest = objective
+        for k in range(len(now)):
             if now[k] < needed[k]:
                 best[k], self._idle = now[k], 0
+        if iterate.violation > 1 and solver.oracle.equalities.exhausted:
+            raise Stalled("the equalities' residual does not fall")
         if self._idle > solver.patience:
             raise Stalled(f"{solver.patience} steps in a row brought no progress")

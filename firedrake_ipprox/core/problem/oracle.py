@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..constraints.barrier import Barrier
+from ..constraints.equalities import Equalities
 from ..regularizers.all_controls import Penalty
+from .coupling import Coupling
 from .geometry import Geometry
 from .protocol import EvaluationError, Problem, Values
 from .ranks import Array
@@ -19,6 +21,8 @@ COUNTED = ("state", "adjoint", "tangent", "hessian", "linear", "factorisations",
 
 #: Up to this many quantities, their Jacobian is cheaper to store than to apply.
 _FEW = 12
+#: Up to this many rows of it are measured one by one, and more by so many random probes.
+_ROWS, _PROBES = 24, 8
 #: The step of a difference, relative to the control: larger than sqrt(eps), for solver errors.
 _DIFFERENCE_STEP = 1e-6
 #: A difference that leaves the feasible set is tried again with this part of its step.
@@ -41,7 +45,7 @@ class Point:
 
 @dataclass
 class Oracle:
-    """Minimise ``F + penalty`` subject to ``barrier``, in ``geometry``.
+    """Minimise ``F + penalty`` subject to ``barrier`` and ``equalities``, in ``geometry``.
 
     Missing tangents and Hessians are replaced by differences over a small part of
     ``length``. ``poll`` runs before each solve, so that a caller can interrupt.
@@ -51,6 +55,7 @@ class Oracle:
     geometry: Geometry
     penalty: Penalty
     barrier: Barrier
+    equalities: Equalities
     counts: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(COUNTED, 0)))
     poll: Callable[[], None] = lambda: None
     length: float = 1.0
@@ -61,6 +66,19 @@ class Oracle:
     def __post_init__(self) -> None:
         self._sizes = self.barrier.ranks.collect(self.barrier.size).ravel().astype(int)
         self._rows: Array | None = None
+
+    @property
+    def couplings(self) -> list[Coupling]:
+        return [self.equalities] if self.equalities else []
+
+    @property
+    def constrained(self) -> bool:
+        """Whether a step must know how the quantities change."""
+        return bool(self.barrier.mass or self.couplings)
+
+    def coupled(self) -> Array:
+        """The multiplier of all couplings."""
+        return sum((each.multiplier() for each in self.couplings), np.zeros(self.barrier.size))
 
     def _count(self, name: str) -> None:
         self.poll()
@@ -99,8 +117,28 @@ class Oracle:
         return gradient
 
     def lagrangian(self, point: Point, density: Array) -> Array:
-        """The dual derivative of F plus the inequalities weighted by ``density``."""
-        return self.gradient(point.values, self.barrier.multiplier(density))
+        """The dual derivative of F, the couplings, and the inequalities with ``density``."""
+        return self.gradient(point.values, self.barrier.multiplier(density) + self.coupled())
+
+    def derivative(self, point: Point) -> Array:
+        """The dual derivative of F alone."""
+        return self.gradient(point.values, np.zeros(self.barrier.size))
+
+    def row_norms(self, index: Array) -> Array:
+        """The dual norms of the derivatives of ``c[index]``, or for many an estimate."""
+        geometry, ranks = self.geometry, self.barrier.ranks
+        counts = ranks.collect(len(index)).ravel().astype(int)
+        if counts.sum() > _ROWS:
+            noise = np.sign(geometry.ranks.random(_PROBES * len(geometry.weights)))
+            probes = np.split(noise, _PROBES) / np.sqrt(geometry.weights)
+            return np.sqrt(np.mean([self.tangent(probe)[index] ** 2 for probe in probes], axis=0))
+        norms = np.empty(len(index))
+        for rank, k in ((rank, k) for rank, count in enumerate(counts) for k in range(count)):
+            mine = slice(k, k + (rank == ranks.rank))
+            norms[mine] = geometry.dual_norm(
+                self.pullback(np.bincount(index[mine], minlength=self.barrier.size) * 1.0)
+            )
+        return norms
 
     def pullback(self, multiplier: Array) -> Array:
         if not self.barrier.ranks.any(multiplier):

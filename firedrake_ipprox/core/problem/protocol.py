@@ -98,6 +98,10 @@ class Problem(ABC):
         """The best inverse of a whole step that is on offer, and its cost in Hessian actions."""
         return None
 
+    def kinks(self) -> str:
+        """What is known to be nonsmooth in F or c, with the remedy; empty if nothing is."""
+        return ""
+
     def stiffness_for(self, stiffness: Array) -> Array:
         """What an ``inverse`` is to be prepared with, in a step that has ``stiffness``."""
         return stiffness

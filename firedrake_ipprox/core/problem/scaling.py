@@ -18,6 +18,10 @@ from .ranks import Array
 
 #: Relative stationarity and complementarity. First-order steps pay dearly for a small nu.
 _RELATIVE = {"newton": (1e-6, 1e-6), "lbfgs": (1e-5, 1e-6), "proxgrad": (1e-4, 5e-6)}
+#: An equality's tolerance in its unit: by whether steps are of first order, and beside ``tol``.
+_EQUALITY, _LOOSEST_EQUALITY = {False: 1e-9, True: 1e-6}, 1e-4
+#: An objective in this part of the energy has vanished. Then this is the relative stationarity.
+_VANISHED, _VANISHED_SLOPE = 1e-9, 1e-5
 #: An objective below this part of the problem's energy counts as zero.
 _ZERO = 1e-5
 #: A start was remote if the energy near the end is below this part of the objective's size.
@@ -106,11 +110,23 @@ def curvature_along(oracle: Oracle, direction: Array) -> float:
     return curvature if math.isfinite(curvature) else 0.0
 
 
-class Tolerance(NamedTuple):
-    """The absolute bounds that a successful result meets."""
-
+class _Pair(NamedTuple):
     stationarity: float
     complementarity: float
+
+
+class Tolerance(_Pair):
+    """The absolute bounds that a successful result meets.
+
+    It unpacks to ``stationarity`` and ``complementarity``, and also has ``infeasibility``.
+    """
+
+    infeasibility: float = 0.0
+
+    def with_infeasibility(self, bound: float) -> Tolerance:
+        tolerance = Tolerance(*self)
+        tolerance.infeasibility = bound
+        return tolerance
 
 
 class Accuracy:
@@ -127,10 +143,34 @@ class Accuracy:
         #: A further bound on stationarity, for as long as the run gets nearer to it.
         self.gtol: float | None = None
         self._first = start.objective
-        easy = method == "proxgrad" and not oracle.barrier.mass
-        self._relative = _RELATIVE["lbfgs" if easy else method]
+        self.use(method)
+        #: The energy beside which the objective has vanished, if the run has found so.
+        self._vanished = 0.0
         self._floor = _ZERO * scales.energy
         self._ceiling, self._least_length = math.inf, _LEAST_LENGTH * scales.length
+
+    def use(self, method: str) -> None:
+        """Ask what ``method`` can deliver."""
+        self._plain = method == "proxgrad"
+        easy = self._plain and not self.oracle.barrier.mass
+        self._relative = _RELATIVE["lbfgs" if easy else method]
+
+    def rescale_equalities(self, point: Point) -> None:
+        """Measure their units at ``point``, where the oracle must be linearised."""
+        if equalities := self.oracle.equalities:
+            reach = self.oracle.row_norms(equalities.index) * self.length(point)
+            part = _LOOSEST_EQUALITY if self.tol else _EQUALITY[self._plain]
+            energy = min(self.scales.energy, self._ceiling)
+            equalities.rescale(point.values.c, reach, energy, part, self.tol or math.inf)
+
+    def has_vanished(self, point: Point) -> bool:
+        """Whether the objective has come down to zero, as a misfit to exact data does."""
+        return 0 <= point.objective <= _VANISHED * min(self._first, self._ceiling)
+
+    def settle_for_zero(self, point: Point) -> None:
+        """Judge the residuals by the objective's size before it vanished, not by what is left."""
+        self.tighten(point)
+        self._vanished = min(self._first, self._ceiling)
 
     def _size(self, point: Point) -> float:
         variation = max(abs(self._first - point.objective), self.scales.energy)
@@ -143,7 +183,11 @@ class Accuracy:
     def relative(self, point: Point) -> Tolerance:
         """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
         size = self._size(point)
-        return Tolerance(self._relative[0] * size / self.length(point), self._relative[1] * size)
+        slope, gap = self._relative[0] * size, self._relative[1] * size
+        if self._vanished and self.has_vanished(point):
+            slope = max(slope, _VANISHED_SLOPE * self._vanished)
+            gap = max(gap, _VANISHED * self._vanished)
+        return Tolerance(slope / self.length(point), gap)
 
     def at(self, point: Point) -> Tolerance:
         if self.tol:
@@ -157,7 +201,7 @@ class Accuracy:
         This moves the oracle's linearisation.
         """
         oracle, geometry = self.oracle, self.oracle.geometry
-        derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
+        derivative = oracle.derivative(point)
         length = max(geometry.norm(point.x), _NEAR * self.scales.length)
         energy, size = geometry.dual_norm(derivative) * length, self._size(point)
         enough = size / _ZERO if size == self._floor else _REMOTE * size

@@ -1,162 +1,142 @@
-"""Finding a strictly feasible start."""
+"""Finding a strictly feasible start that is near the equalities.
+
+The squared shortfall from a margin inside the constraints is minimised over the domain of
+R, first by L-BFGS and then by Gauss-Newton steps. The margin shrinks while it may be what is
+in the way. A small problem then gets more tries, with each constraint in its own unit and
+from other starts, as the violation may have local minima.
+"""
 
 from __future__ import annotations
 
-import itertools
-from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..constraints.barrier import Barrier
-from ..inner.base import Stalled
-from ..inner.choice import Plan, start_solver
 from ..problem.oracle import Oracle, Point
-from ..problem.protocol import Inverse, Problem, Values
 from ..problem.ranks import Array
-from ..problem.scaling import rough_length
+from .immovable import neighbours
+from .violation import Violation
 
-#: A slack below this part of the numbers that it came from is zero.
-ROUND_OFF = 1e-13
-#: A neighbour lies this part of the control's size away, or that part again, so many times.
-_NUDGE, _NUDGES = 1e-2, 4
-#: By method: the limit on steps, and so many of them must leave less than ``_PROGRESS``.
-_STEPS = {"newton": (60, 6), "lbfgs": (300, 20)}
-#: The part of the violation that is left by steps that are too slow.
-_PROGRESS = 0.97
 #: The first margin as a part of the violation, the factor between margins, and their number.
 _MARGIN, _MARGINS = 0.1, 10
 #: A violation of so many margins is not the fault of the margin.
 _FAR = 100
+#: A search that has cut the violation to this part goes on in finer units.
+_HEADWAY = 1e-2
+#: Equalities are near within this part of their unit, by whether they must be met.
+_NEAR = {False: 1e-2, True: 1e-7}
+#: A problem is small with up to so many unknowns and constraints. It gets so many starts.
+_SMALL, _STARTS = 300, 8
 
 
-def _neighbours(oracle: Oracle, point: Point) -> list[Point]:
-    """Two admissible points on opposite sides of ``point``, where the model solves."""
-    geometry = oracle.geometry
-    derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
-    nudge = 2.0 + geometry.ranks.random(len(point.x))
-    nudge *= _NUDGE * rough_length(oracle, point, derivative) / geometry.norm(nudge)
-    found: list[Point] = []
-    for sign in (1.0, -1.0):
-        controls = (
-            oracle.penalty.project(point.x + sign * _NUDGE**k * nudge) for k in range(_NUDGES)
-        )
-        found += itertools.islice(filter(None, map(oracle.trial, controls)), 1)
-    return found
+class _Search:
+    def __init__(self, oracle: Oracle, point: Point, moved: Array, insist: bool) -> None:
+        self.oracle, self.ranks, self.near = oracle, oracle.barrier.ranks, _NEAR[insist]
+        barrier, self.best = oracle.barrier, point
+        scale = barrier.largest(np.maximum(-point.slack, moved))
+        sizes = barrier.largest(np.abs(point.values.c[barrier.index]))
+        scale = np.where(scale > 0, scale, _MARGIN * sizes)
+        self.scale = np.where(scale > 0, scale, 1.0)
+        # Two-sided bounds leave only so much room.
+        unweighted = replace(barrier, weights=np.ones_like(scale))
+        sides = unweighted.stiffness(np.ones_like(scale))[barrier.index]
+        self.room = np.where(sides > 1, unweighted.stiffness(point.slack)[barrier.index], np.inf)
+        owners = int(self.ranks.max(barrier.owner, 0)) + 1
+        self.mass = self.ranks.add(np.bincount(barrier.owner, barrier.weights, owners))[
+            barrier.owner
+        ]
+        self.unit = np.empty(0)
+        if equalities := oracle.equalities:
+            self.unit = self._units(point, equalities.index, equalities.residual(point.values.c))
+        self._judge = self.scale, self.unit
 
+    def _units(self, point: Point, index: Array, residual: Array) -> Array:
+        """What a typical change of the control does to some quantities."""
+        oracle = self.oracle
+        oracle.derivative(point)
+        length = oracle.geometry.norm(point.x) or oracle.length
+        unit = np.maximum(oracle.row_norms(index) * length, np.abs(residual))
+        return np.where(unit > 0, unit, self.ranks.max(unit, 0.0) or 1.0)
 
-def pin_immovable(oracle: Oracle, point: Point) -> tuple[Point, Array]:
-    """Take inequalities out of the barrier that sit on their bound whatever the control.
+    def is_enough(self, point: Point) -> bool:
+        residual = self.oracle.equalities.residual(point.values.c)
+        return point.feasible and not self.ranks.any(np.abs(residual) > self.near * self._judge[1])
 
-    Dirichlet nodes and initial conditions do. Returns the point, judged anew, and
-    how far a small change of the control moves each remaining slack.
-    """
-    barrier = oracle.barrier
-    size = barrier.magnitude(point.values.c)
-    if not barrier.ranks.any(point.slack <= ROUND_OFF * size):
-        return point, np.zeros_like(point.slack)
-    others = _neighbours(oracle, point)
-    changes = [np.abs(barrier.slack_change(other.values.c - point.values.c)) for other in others]
-    moved = np.max([np.zeros_like(point.slack), *changes], axis=0)
-    round_off = ROUND_OFF * np.maximum(size, barrier.largest(moved))
-    pinned = (moved <= round_off) & (np.abs(point.slack) <= round_off) & bool(changes)
-    oracle.barrier = barrier.pin(pinned, round_off)
-    return oracle.point(point.values), moved[~pinned]
+    def violation(self, point: Point) -> float:
+        residual = np.abs(self.oracle.equalities.residual(point.values.c))
+        return self.ranks.max(np.append(-point.slack / self._judge[0], residual / self._judge[1]))
 
-
-class _Violation(Problem):
-    """Half the weighted squares by which the slacks fall short of ``margin``."""
-
-    trusted = True
-
-    def __init__(self, oracle: Oracle, margin: Array, stiffness: Array) -> None:
-        self.oracle, self.margin, self.stiffness = oracle, margin, stiffness
-
-    def _shortfall(self, values: Values) -> Array:
-        return np.maximum(self.margin - self.oracle.barrier.slack(values.c), 0.0)
-
-    def wrap(self, values: Values) -> Values:
-        shortfall = self._shortfall(values)
-        value = 0.5 * self.oracle.barrier.pair(self.stiffness * shortfall, shortfall)
-        return Values(values.x, value, np.empty(0), values)
-
-    def evaluate(self, x: Array) -> Values:
-        return self.wrap(self.oracle.values(x))
-
-    def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
-        barrier, shortfall = self.oracle.barrier, self._shortfall(at.memento)
-        self._active = barrier.stiffness(self.stiffness * (shortfall > 0))
-        return self.oracle.gradient(at.memento, barrier.multiplier(self.stiffness * shortfall), 0.0)
-
-    def pullback(self, multiplier: Array) -> Array:
-        return np.zeros_like(self.oracle.geometry.weights)
-
-    def tangent(self, dx: Array) -> Array:
-        return np.empty(0)
-
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
-        """The Gauss-Newton part."""
-        return self.oracle.pullback(self._active * self.oracle.tangent(dx)), np.empty(0)
-
-    def inverse(self) -> tuple[Inverse, float] | None:
-        return self.oracle.problem.inverse()
-
-    def stiffness_for(self, stiffness: Array) -> Array:
-        return self._active
-
-
-def _reduce(oracle: Oracle, point: Point, margin: Array, stiffness: Array, method: str) -> Point:
-    """Minimise the violation until the point is feasible or progress dies."""
-    violation = _Violation(oracle, margin, stiffness)
-    barrier = Barrier.between(oracle.barrier.ranks, oracle.barrier.kernel, [])
-    inner = Oracle(violation, oracle.geometry, oracle.penalty.domain(), barrier)
-    start = inner.point(violation.wrap(point.values))
-    derivative = inner.lagrangian(start, np.empty(0))
-    solver = start_solver(inner, start, derivative, Plan(method))
-    recent = deque([start.objective], _STEPS[method][1])
-    with suppress(Stalled):
-        for iterate in itertools.islice(solver.solve(0.0, 0.0), _STEPS[method][0]):
-            point = oracle.point(iterate.point.values.memento)
-            recent.append(iterate.point.objective)
-            slow = len(recent) == recent.maxlen and recent[-1] > _PROGRESS * recent[0]
-            if point.feasible or slow or iterate.meets(solver.accuracy.at(iterate.point)):
-                break
-    return point
-
-
-def repair(oracle: Oracle, point: Point, moved: Array) -> Point:
-    """A strictly feasible point, or else the least infeasible one that was found.
-
-    The squared shortfall from a margin inside the constraints is minimised over the
-    domain of R. The margin shrinks while it may be what is in the way.
-    """
-    barrier, ranks = oracle.barrier, oracle.barrier.ranks
-    scale = barrier.largest(np.maximum(-point.slack, moved))
-    scale = np.where(
-        scale > 0, scale, _MARGIN * barrier.largest(np.abs(point.values.c[barrier.index]))
-    )
-    scale = np.where(scale > 0, scale, 1.0)
-    # Two-sided bounds leave only so much room.
-    unweighted = replace(barrier, weights=np.ones_like(scale))
-    sides = unweighted.stiffness(np.ones_like(scale))[barrier.index]
-    room = np.where(sides > 1, unweighted.stiffness(point.slack)[barrier.index], np.inf)
-    owners = int(ranks.max(barrier.owner, 0)) + 1
-    mass = ranks.add(np.bincount(barrier.owner, barrier.weights, owners))[barrier.owner]
-    stiffness = 1.0 / (mass * scale**2)
-
-    for method in ("lbfgs", "newton"):
-        margin = np.minimum(_MARGIN * scale, room / 4)
+    def descend(self, point: Point, method: str) -> Point:
+        margin = np.minimum(_MARGIN * self.scale, self.room / 4)
         for _ in range(_MARGINS):
-            point = _reduce(oracle, point, margin, stiffness, method)
-            if point.feasible:
-                return point
-            if ranks.max(-point.slack / margin) > _FAR:
+            before = self.violation(point)
+            weights = 1.0 / (self.mass * self.scale**2), 1.0 / self.unit**2
+            point = Violation(self.oracle, margin, *weights).reduce(point, method, self.is_enough)
+            if self.is_enough(point) or self.violation(point) <= self.violation(self.best):
+                self.best = point
+            if self.is_enough(point):
+                break
+            if self.violation(point) < _HEADWAY * before:
+                margin = np.minimum(margin, np.maximum(_MARGIN * margin, self.room / 4))
+                continue
+            residual = np.abs(self.oracle.equalities.residual(point.values.c)) / self.unit
+            if self.ranks.max(-point.slack / margin) > _FAR or not self.oracle.barrier.mass:
+                break
+            if self.ranks.max(residual) > _FAR * self.ranks.max(margin / self.scale):
                 break
             margin = _MARGIN * margin
-        if method == "lbfgs":
-            # The violation may be stationary here by symmetry alone.
-            point = min(
-                [point, *_neighbours(oracle, point)], key=lambda p: ranks.max(-p.slack / scale)
-            )
-    return point
+        return point
+
+    def remeasure(self, point: Point) -> None:
+        """Give each constraint the unit that it has at ``point``."""
+        barrier, equalities = self.oracle.barrier, self.oracle.equalities
+        self.scale = _MARGIN * self._units(point, barrier.index, np.minimum(point.slack, 0.0))
+        self.mass = barrier.weights
+        self.unit = self._units(point, equalities.index, equalities.residual(point.values.c))
+
+    def other_starts(self, first: Point) -> Iterator[Point]:
+        oracle, box = self.oracle, self.oracle.penalty.separable
+        yield from (self.best, first)
+        spread = np.maximum(np.abs(first.x), oracle.length / oracle.geometry.norm(0 * first.x + 1))
+        lower, upper = first.x - 2 * spread, first.x + 2 * spread
+        if box:
+            finite = np.isfinite(box.upper - box.lower)
+            lower = np.where(finite, box.lower, np.maximum(lower, box.lower))
+            upper = np.where(finite, box.upper, np.minimum(upper, box.upper))
+        shares = 0.5 + 0.5 * oracle.geometry.ranks.random(_STARTS * len(first.x))
+        for share in np.split(shares, _STARTS):
+            if point := oracle.trial(oracle.penalty.project(lower + share * (upper - lower))):
+                yield point
+
+
+def repair(oracle: Oracle, point: Point, moved: Array, insist: bool) -> tuple[Point, bool]:
+    """A point to start from and true, or else the least infeasible one that was found.
+
+    ``moved`` is how far a small change of the control moves each slack. Unless the caller
+    must ``insist`` on the equalities, any strictly feasible point will do in the end.
+    """
+    search, first = _Search(oracle, point, moved, insist), point
+    if search.is_enough(point):
+        return point, True
+    if not (oracle.equalities and point.feasible):
+        point = search.descend(point, "lbfgs")
+    if not search.is_enough(point) and oracle.equalities:
+        point = search.descend(point, "newton")
+    if not search.is_enough(point):
+        # The violation may be stationary here by symmetry alone.
+        point = search.descend(
+            min([point, *neighbours(oracle, point)], key=search.violation), "newton"
+        )
+    usable = [each for each in (point, first) if each.feasible and not insist]
+    if not search.is_enough(point) and usable:
+        return usable[-1], True
+    sizes = oracle.geometry.ranks.sum(len(point.x)), search.ranks.sum(len(point.values.c))
+    if not search.is_enough(point) and max(sizes) <= _SMALL:
+        for start in search.other_starts(first):
+            search.remeasure(start)
+            if search.is_enough(point := search.descend(start, "newton")):
+                break
+            if point.feasible and not insist:
+                return point, True
+    return (point, True) if search.is_enough(point) else (search.best, False)

@@ -23,11 +23,16 @@ def first_solver(
     """As ``start_solver``, with the first iterate, which may be a solution already."""
     accuracy, solution = measure(oracle, point, derivative, plan), None
     known = warm.density if warm else None
-    if plan.options.nu_initial is None and oracle.barrier.mass:
+    if plan.options.nu_initial is None and oracle.constrained:
         solution = _as_it_is(oracle, point, derivative, known, accuracy)
-        if plan.method == "proxgrad" and known is not None and solution is None:
+        if (
+            plan.method == "proxgrad"
+            and known is not None
+            and solution is None
+            and oracle.barrier.mass
+        ):
             point, warm = _centred(oracle, point, plan.tol, warm)
-            derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
+            derivative = oracle.derivative(point)
             accuracy = measure(oracle, point, derivative, plan)
     solver = start_solver(oracle, point, derivative, plan, warm, accuracy=accuracy)
     return solver, solution or solver.current
@@ -40,9 +45,11 @@ def _as_it_is(
     term, density = oracle.penalty.separable, np.zeros_like(point.slack) if known is None else known
     if term is None:
         return None
-    gradient = derivative if known is None else oracle.lagrangian(point, known)
+    gradient = (
+        oracle.lagrangian(point, density) if known is not None or oracle.couplings else derivative
+    )
     residual = oracle.geometry.dual_norm(term.residual(point.x, gradient))
-    iterate = Iterate(point, density, 0.0, residual, oracle.barrier.pair(density, point.slack))
+    iterate = Iterate.at(oracle, point, density, 0.0, residual)
     return iterate if iterate.meets(accuracy.at(point)) else None
 
 
@@ -54,10 +61,11 @@ def _centred(
     It lies close to the boundary but off that path, from where gradient steps take
     longer than from a cold start.
     """
-    derivative = oracle.lagrangian(point, np.zeros_like(point.slack))
+    derivative = oracle.derivative(point)
     solver = start_solver(oracle, point, derivative, Plan("lbfgs", tol), warm, by_prox=True)
     nu = solver.current.nu
     with suppress(Stalled):
         for iterate in islice(solver.solve(nu, 0.0), _CENTRING_STEPS):
             point = iterate.point
+    oracle.equalities.reset(oracle.coupled())
     return point, WarmStart(nu=nu)

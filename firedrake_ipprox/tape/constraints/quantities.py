@@ -8,7 +8,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint import UFLInequalityConstraint
+from firedrake.adjoint import UFLEqualityConstraint, UFLInequalityConstraint
 from pyadjoint import AdjFloat, Tape, get_working_tape
 from pyadjoint.optimization.constraints import (
     Constraint,
@@ -19,7 +19,7 @@ from pyadjoint.optimization.constraints import (
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ufl.algorithms import extract_coefficients
 
-from ...core.constraints.barrier import check_interior, equality_error
+from ...core.constraints.barrier import check_bounds
 from ...core.problem.ranks import Array
 from ...core.regularizers.terms import Box
 from ..controls.vector import Controls
@@ -29,7 +29,7 @@ from ..graph.operators import Selection
 from ..graph.problem import split
 from ..graph.variables import Variable
 from ..nodes.explicit import AffineNode, Integral, TemplateNode
-from ..nodes.user_objects import InequalityNode, is_plain
+from ..nodes.user_objects import ConstraintNode, is_plain
 from ..reading import Script
 from ..script.activity import Activity
 from ..script.transcript import Transcript, Version
@@ -38,19 +38,19 @@ from ..upstream.types import Symbolic
 from .pointwise import Pointwise
 from .state_constraint import StateConstraint
 
+_FORMS = (UFLInequalityConstraint, UFLEqualityConstraint)
+
 
 def flatten_constraints(constraints: Any) -> Iterator[Any]:
     if isinstance(constraints, list | tuple | MergedConstraints):
         for each in constraints:
             yield from flatten_constraints(each)
-    elif isinstance(constraints, EqualityConstraint):
-        raise equality_error(type(constraints).__name__)
-    elif isinstance(constraints, StateConstraint | InequalityConstraint):
+    elif isinstance(constraints, StateConstraint | InequalityConstraint | EqualityConstraint):
         yield constraints
     elif constraints is not None:
         raise TypeError(
-            "constraints must be a StateConstraint, a pyadjoint InequalityConstraint or a list of "
-            f"them, but got {constraints!r}."
+            "constraints must be a StateConstraint, a pyadjoint InequalityConstraint or "
+            f"EqualityConstraint, or a list of them, but got {constraints!r}."
         )
 
 
@@ -193,7 +193,7 @@ class Quantities:
                 outputs.append(self._state(constraint, name, nodes))
                 continue
             node: Any
-            if isinstance(constraint, UFLInequalityConstraint):
+            if isinstance(constraint, _FORMS):
                 matching = [v for v in self.controls.variables if v.space == constraint.V]
                 if len(matching) != 1:
                     raise ValueError(
@@ -204,7 +204,7 @@ class Quantities:
             else:
                 variables = self.controls.variables
                 start = State(zip(variables, split(variables, self.controls.start), strict=True))
-                node = InequalityNode(constraint, variables, start)
+                node = ConstraintNode(constraint, variables, start)
             nodes.append(node)
             outputs.append(node.output)
         return nodes, outputs
@@ -266,7 +266,9 @@ class Quantities:
         bounded, weights = [], {}
         for constraint, name, variable in zip(self.constraints, self.names, variables, strict=True):
             lower, upper, measure = np.zeros(variable.size), np.full(variable.size, np.inf), None
-            if isinstance(constraint, StateConstraint):
+            if isinstance(constraint, EqualityConstraint):
+                upper = lower
+            elif isinstance(constraint, StateConstraint):
                 measure = constraint.measure
                 box = Box(
                     *(
@@ -284,7 +286,7 @@ class Quantities:
                     else restricted_weights(variable, measure)
                 )
             inside = weights[key] > 0
-            check_interior(variable.ranks, lower[inside], upper[inside], name)
+            check_bounds(variable.ranks, lower[inside], upper[inside], name)
             bounded.append(Bounded(name, variable, lower, upper, weights[key]))
         return bounded
 
@@ -298,7 +300,7 @@ def _name(constraint: Constraint) -> str:
 
 def _given(constraint: Constraint) -> list[Any]:
     """The Functions and taped scalars that a constraint treats as data."""
-    if isinstance(constraint, UFLInequalityConstraint):
+    if isinstance(constraint, _FORMS):
         return [c for c in extract_coefficients(constraint.form) if c is not constraint.u]
     ends = (getattr(constraint, "lower", None), getattr(constraint, "upper", None))
     scalars = [end for end in ends if isinstance(end, AdjFloat)]

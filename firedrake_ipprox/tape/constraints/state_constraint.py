@@ -14,7 +14,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from ...core.constraints.barrier import check_interior
+from ...core.constraints.barrier import check_bounds
 from ...core.problem.ranks import Ranks
 from ..graph.variables import read, write
 from ..upstream import internals
@@ -23,6 +23,8 @@ from ..upstream.types import Expr, Field, Holder, Space
 
 class StateConstraint(Constraint):
     r"""The constraint ``lower <= quantity <= upper``, kept strictly by every iterate.
+
+    Equal bounds state an equality, which holds to the tolerance at the end.
 
     Like a ``Control``, it refers to the value that ``quantity`` has on the tape at
     this moment: build it after the solve, and in a time loop once for each step.
@@ -67,7 +69,7 @@ class StateConstraint(Constraint):
         if all(isinstance(bound, Real | None) for bound in (lower, upper)):
             low = np.asarray(-np.inf if lower is None else lower)
             high = np.asarray(np.inf if upper is None else upper)
-            check_interior(Ranks(), low, high, name or "the StateConstraint")
+            check_bounds(Ranks(), low, high, name or "the StateConstraint")
         self.quantity, self.lower, self.upper = quantity, lower, upper
         self.measure, self.space, self.between_nodes, self.name = (
             measure,

@@ -102,8 +102,8 @@ def _entries(value: fd.Constant | fd.Function | Array | float) -> Array | float:
     return value if isinstance(value, np.ndarray) else float(value)
 
 
-class InequalityNode(Node):
-    """A pyadjoint ``InequalityConstraint``, from its ``function`` and ``jacobian``.
+class ConstraintNode(Node):
+    """A pyadjoint ``Constraint``, from its ``function`` and ``jacobian``.
 
     pyadjoint's solvers pass these a list of controls, a control or one flat array.
     The first of those that the constraint accepts is used.

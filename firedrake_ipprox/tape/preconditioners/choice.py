@@ -10,9 +10,11 @@ from __future__ import annotations
 from ...core.options import Options
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Operator
+from ..forms.kinks import kinks
 from ..graph.memory import opened
 from ..graph.node import MatrixNode
 from ..graph.problem import GraphProblem
+from ..nodes.explicit import TemplateNode
 from ..nodes.solve import SolveNode
 from ..solvers.linear import has_package
 from .control_block import ControlBlock
@@ -69,6 +71,20 @@ class AssembledProblem(GraphProblem):
             return None
         self._linearise()
         return self._controls.inverse(diagonal, floor, free)
+
+    def kinks(self) -> str:
+        found = {
+            kink
+            for node in opened(self.nodes)
+            if isinstance(node, TemplateNode) and node.output.active
+            for kink in kinks(node.template.value)
+        }
+        found = {kink for each in self.team.everyone.comm.allgather(found) for kink in each}
+        return ". ".join(
+            f"The functional or a constraint has {name}(...) of something that depends on the "
+            f"control, which may be at its kink. Take it out, and {remedy}"
+            for name, remedy in sorted(found)
+        )
 
     def close(self) -> None:
         super().close()

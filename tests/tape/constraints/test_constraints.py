@@ -354,11 +354,3 @@ def test_a_functional_from_another_tape():
         other = ReducedFunctional(problem.state(u), Control(u))
     result = solved(rf, constraints=StateConstraint(other, upper=0.7), tol=1e-4)
     assert matches(result, problem.optimum(capped(0.7)))
-
-
-def test_equalities_are_refused_with_a_remedy():
-    rf, y, u = Membrane().tape()
-    with pytest.raises(ValueError, match="two-sided bound"):
-        minimize(rf, constraints=UFLEqualityConstraint((0.2 - u) * dx, Control(u)))
-    with pytest.raises(ValueError, match="two-sided bound"):
-        StateConstraint(y, 1, 1)

@@ -54,6 +54,13 @@ class Curvature(ABC):
         """Learn that the primal ``step`` moved the dual gradient by ``change``."""
         raise NotImplementedError
 
+    def review(self, indefinite: bool, error: float, objective: float, tolerance: float) -> None:  # noqa: B027
+        """Hear of a step: whether it met negative curvature, and where it ended."""
+
+    def retreat(self) -> bool:
+        """Turn from a learnt model to the exact one, if that is possible."""
+        return False
+
     def _diagonal_inverse(self, diagonal: Array, free: Array) -> Operator:
         geometry = self.oracle.geometry
         if geometry.riesz:

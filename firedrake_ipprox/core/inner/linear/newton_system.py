@@ -45,11 +45,18 @@ class NewtonSystem:
             self.oracle.counts["linear"] += 1
             image, dc = curvature.action(dx, stiffness)
             image = image + diagonal * dx
-            return free * (image + shift * geometry.dual(dx) if shift else image), dc
+            return free * (image + self.shift * geometry.dual(dx) if self.shift else image), dc
 
         self._cg = ConjugateGradients(
             geometry.ranks, action, len(free), len(stiffness), self.oracle.barrier.ranks
         )
+
+    def raise_shift(self, shift: float) -> None:
+        """Go on with a larger shift. The directions so far, and an inverse, stay in use."""
+        geometry, rise = self.oracle.geometry, shift - self.shift
+        self._cg.add(lambda dx: rise * self._free * geometry.dual(dx))
+        self.shift, self._diagonal = shift, self._diagonal + rise * geometry.weights
+        vars(self).pop("_plain", None)
 
     @property
     def factorised(self) -> bool:
@@ -95,12 +102,13 @@ class NewtonSystem:
                 stiffness = oracle.problem.stiffness_for(self._stiffness)
                 inverse.failed = not inverse.prepare(self._diagonal, stiffness, self._free)
                 oracle.counts["factorisations"] += inverse.factorises and not inverse.failed
-                self._inverse = inverse
+                self._inverse, self._prepared_for = inverse, self.shift
             if not inverse.failed:
                 solution = self._cg.solve(
                     rhs, inverted, small, _INVERSE_ITERATIONS[inverse.factorises]
                 )
-                inverse.failed |= not inverse.factorises and size > _USELESS * tolerance
+                exact = self.shift == self._prepared_for
+                inverse.failed |= exact and not inverse.factorises and size > _USELESS * tolerance
                 if not inverse.failed:
                     return solution
             self._inverse, self._offer = None, self.curvature.inverse()

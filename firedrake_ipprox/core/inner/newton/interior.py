@@ -88,7 +88,7 @@ class InteriorNewton(PrimalDual):
         self._level = level
         self.path = CentralPath(self.term, free)
         # Without state constraints, active-set steps come first and often leave nothing to do.
-        plain = not (self._mass or curvature.learns or oracle.geometry.riesz)
+        plain = not (oracle.constrained or curvature.learns or oracle.geometry.riesz)
         self._waiting = plain and self.path.mass > 0
         if not self._waiting:
             self._enter()
@@ -128,11 +128,11 @@ class InteriorNewton(PrimalDual):
 
     def direction(self, aim: Array) -> Direction:
         path, x = self.path, self.point.x
-        if self._system is None or self._system.shift != self.shift:
-            stiffness = self.oracle.barrier.stiffness(self.sensitivity)
-            self._system = NewtonSystem(
-                self.curvature, stiffness, path.diagonal(), self.shift, path.free, self._laborious
-            )
+        if self._system is None:
+            terms = self.stiffness(), path.diagonal(), self.shift
+            self._system = NewtonSystem(self.curvature, *terms, path.free, self._laborious)
+        elif self._system.shift < self.shift:
+            self._system.raise_shift(self.shift)
         dual = path.dual + path.changes(self._products, np.zeros_like(x))[1]
         rhs = -(self.derivative_for(aim) + path.subgradient(x, dual))
         tolerance = min(self._tolerance, _FORCING * self.oracle.geometry.dual_norm(path.free * rhs))
@@ -251,15 +251,14 @@ class InteriorNewton(PrimalDual):
         if direction is None or self.slope(direction, nu) > 0:
             aim, self._products = central, self._product
             direction = self.convex_direction(aim)
-        trial, move, direction, length = line_search(self, direction, aim, nu)
-        dual = self.dual_step(direction)
-        self.accept(trial, self.density + dual * direction.density, nu, length)
-        path.slack, path.dual = path.slack + move.path_slack, path.dual + dual * direction.path_dual
+        found = line_search(self, direction, aim, nu)
+        path.dual = path.dual + self.take(found, nu) * found.direction.path_dual
+        path.slack = path.slack + found.move.path_slack
         assert self._system is not None
         self._laborious = self._system.laborious
         self._system = self._prediction = None
         self._wake()
-        return self._estimate(nu, length)
+        return self._estimate(nu, found.length)
 
     def _centre(self, direction: Direction, aim: Array, nu: float) -> tuple[Direction, Array]:
         """Lengthen the step with Gondzio's correctors, which mend outlying products."""
@@ -329,8 +328,7 @@ class InteriorNewton(PrimalDual):
         except EvaluationError as error:
             raise Stalled(f"a derivative could not be had: {error}") from error
         residual = oracle.geometry.dual_norm(self.term.residual(trial.x, gradient))
-        gap = oracle.barrier.pair(self.density, trial.slack)
-        return Iterate(trial, self.density, current.nu, residual, gap)
+        return Iterate.at(oracle, trial, self.density, current.nu, residual)
 
 
 def _mend(products: Array, central: Array | float) -> Array:

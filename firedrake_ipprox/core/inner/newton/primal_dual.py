@@ -13,7 +13,7 @@ and the *aim* :math:`a = \nu \phi'(-s)`, leaves
 :math:`D` and :math:`r` are the curvature and slope of a model of :math:`R`, :math:`G` is the
 metric, and the *shift* :math:`\sigma` makes the matrix positive. As :math:`\mu` is an unknown of
 its own, :math:`\Sigma` stays accurate when :math:`\nu` falls. The merit function is in
-``line_search``.
+``line_search``. A coupling adds its own aim and stiffness in the same way.
 
 Reference: Nocedal and Wright, *Numerical Optimization*, 2nd edition, chapter 19.
 """
@@ -24,10 +24,12 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...options import Options
+from ...problem.coupling import Taken
 from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
 from ...problem.ranks import Array, Ranks
@@ -48,15 +50,18 @@ _SHIFT_GROWTH, _MAX_SHIFTS = 4, 40
 _FIRST_SHIFT, _NO_SHIFT = 1e-3, 1e-12
 #: It falls by this factor after a step of more than this length.
 _SHIFT_DECAY, _LONG_STEP = 0.2, 0.1
+#: Steps between two measurements of the equalities' units.
+_RESCALING = 4
 #: ``maxiter`` and ``patience``, by whether the curvature is learnt.
 _LIMITS = {False: (500, 15), True: (10_000, 60)}
 
 
 @dataclass(frozen=True)
 class Direction:
-    """Changes of the control, of the slacks and their density, and of the path's pairs."""
+    """Changes of the control, the quantities, the slacks, their density and the path's pairs."""
 
     dx: Array
+    dc: Array
     ds: Array
     density: Array
     path_slack: Array = field(default_factory=partial(np.empty, 0))
@@ -68,6 +73,20 @@ class Direction:
 
     def scaled(self, factor: float) -> Direction:
         return self.blend(factor, self, 0.0)
+
+
+class Found(NamedTuple):
+    """An acceptable point, the primal move to it, and the direction for the duals.
+
+    ``length`` is the part of the direction that was gone, and ``fraction`` the part of
+    the first trial.
+    """
+
+    point: Point
+    move: Direction
+    direction: Direction
+    length: float
+    fraction: float
 
 
 def longest_step(ranks: Ranks, value: Array, change: Array, fraction: float) -> float:
@@ -94,9 +113,37 @@ class PrimalDual(InnerSolver):
         super().__init__(oracle, start, accuracy, options)
         self.point, self.density, self.gradient = start.point, start.density, gradient
         self.curvature = curvature
-        self.maxiter, self.patience = _LIMITS[curvature.learns]
+        self.maxiter = 0
+        self._adopt()
         #: The multiple of the metric that is added to make the step's model convex.
         self.shift = 0.0
+        self._indefinite, self._steps = False, 0
+        self._offset: Array | None = None
+
+    def _adopt(self) -> None:
+        """Take on the limits that go with the curvature in use."""
+        self.method = "lbfgs" if self.curvature.learns else "newton"
+        maxiter, self.patience = _LIMITS[self.curvature.learns]
+        self.maxiter, self.shift = max(self.maxiter, maxiter), 0.0
+
+    def retreat(self) -> bool:
+        if turned := self.curvature.retreat():
+            self._adopt()
+            self.noise = 0.0
+        return turned
+
+    def _review(self) -> None:
+        """Between steps, choose the curvature, and now and then measure the equalities again."""
+        current, learns = self.current, self.curvature.learns
+        goal = self.accuracy.relative(current.point)
+        progress = current.excess(goal), current.point.objective, goal.complementarity
+        self.curvature.review(self._indefinite, *progress)
+        if self.curvature.learns != learns:
+            self._adopt()
+            self.accuracy.use("lbfgs")
+        self._indefinite, self._steps = False, self._steps + 1
+        if self._steps % _RESCALING == 0:
+            self.accuracy.rescale_equalities(self.point)
 
     @abstractmethod
     def step(self, nu: float, epsilon: float) -> Iterate:
@@ -121,6 +168,7 @@ class PrimalDual(InnerSolver):
         self.null_steps = 0
         while True:
             self.current = self.step(nu, epsilon)
+            self._review()
             yield self.current
             if self.solved(nu, epsilon):
                 return
@@ -138,8 +186,7 @@ class PrimalDual(InnerSolver):
         return self.current.stationarity
 
     def iterate(self, nu: float, stationarity: float, certified: bool, step: float) -> Iterate:
-        gap = self.oracle.barrier.pair(self.density, self.point.slack)
-        return Iterate(self.point, self.density, nu, stationarity, gap, certified, step)
+        return Iterate.at(self.oracle, self.point, self.density, nu, stationarity, certified, step)
 
     @property
     def sensitivity(self) -> Array:
@@ -147,16 +194,24 @@ class PrimalDual(InnerSolver):
         kernel, t = self.oracle.barrier.kernel, -self.point.slack
         return self.density * kernel.second_derivative(t) / kernel.derivative(t)
 
-    def derivative_for(self, aim: Array) -> Array:
-        """The Lagrangian's derivative with the density ``aim``."""
-        return self.gradient + self.oracle.pullback(
-            self.oracle.barrier.multiplier(aim - self.density)
-        )
+    def stiffness(self) -> Array:
+        """The curvature that the barrier and the couplings put on the quantities."""
+        own, c = self.oracle.barrier.stiffness(self.sensitivity), self.point.values.c
+        return sum((each.stiffness(c) for each in self.oracle.couplings), own)
 
-    def state_changes(self, aim: Array, dc: Array) -> tuple[Array, Array]:
-        """The changes of slack and density that go with ``dc``."""
+    def derivative_for(self, aim: Array) -> Array:
+        """The Lagrangian's derivative with the density ``aim``, and the couplings' own aims."""
+        change, c = self.oracle.barrier.multiplier(aim - self.density), self.point.values.c
+        for each in self.oracle.couplings:
+            change += each.aim(c) - each.multiplier()
+            if self._offset is not None:
+                change += each.stiffness(c) * self._offset
+        return self.gradient + self.oracle.pullback(change)
+
+    def state_changes(self, aim: Array, dc: Array) -> tuple[Array, Array, Array]:
+        """``dc``, and the changes of slack and density that go with it."""
         ds = self.oracle.barrier.slack_change(dc)
-        return ds, aim - self.density - self.sensitivity * ds
+        return dc, ds, aim - self.density - self.sensitivity * ds
 
     def convex_direction(self, aim: Array) -> Direction:
         """``direction``, with a larger shift for as long as it meets negative curvature."""
@@ -165,6 +220,7 @@ class PrimalDual(InnerSolver):
             try:
                 return self.direction(aim)
             except NegativeCurvature as found:
+                self._indefinite = True
                 deficit = -found.value / self.oracle.geometry.norm(found.direction) ** 2
                 least = _FIRST_SHIFT * min(self.curvature.bulk, scales.curvature)
                 self.shift = max(_SHIFT_GROWTH * self.shift, self.shift + 2 * deficit, least)
@@ -185,31 +241,60 @@ class PrimalDual(InnerSolver):
         barrier = self.oracle.barrier
         excess = self.density - barrier.density(self.point.slack, nu)
         smooth = self.oracle.geometry.ranks.dot(self.gradient, direction.dx)
+        for each in self.oracle.couplings:
+            pull = each.aim(self.point.values.c) - each.multiplier()
+            smooth += barrier.ranks.dot(pull, direction.dc)
         return smooth + barrier.pair(excess, direction.ds) + self.regularizer_slope(direction)
 
     def merit(self, point: Point, move: Direction, nu: float) -> list[float]:
         """The terms of the merit function at ``point``, reached by ``move``."""
         barrier = nu * self.oracle.barrier.value(point.slack)
-        return [point.values.f, self.regularizer_merit(point, move), barrier]
+        coupled = [each.merit(point.values.c) for each in self.oracle.couplings]
+        return [point.values.f, self.regularizer_merit(point, move), barrier, *coupled]
 
     def keeps(self, trial: Point, slack: Array) -> bool:
         """Whether ``trial`` is strictly feasible, with at least ``slack`` to spare."""
-        return trial.feasible and not self.oracle.barrier.ranks.any(trial.slack < slack)
+        before, after = self.point.values.c, trial.values.c
+        return (
+            trial.feasible
+            and not self.oracle.barrier.ranks.any(trial.slack < slack)
+            and all(each.admits(before, after) for each in self.oracle.couplings)
+        )
 
     def destination(self, move: Direction) -> Array:
         return self.oracle.penalty.project(self.point.x + move.dx)
 
     def corrected(self, aim: Array, offset: Array) -> Direction:
-        """The direction whose slack change includes ``offset``."""
-        plain = self.convex_direction(aim - self.sensitivity * offset)
-        return replace(plain, ds=plain.ds + offset)
+        """The direction whose change of the quantities includes ``offset``."""
+        lost, self._offset = self.oracle.barrier.slack_change(offset), offset
+        try:
+            plain = self.convex_direction(aim - self.sensitivity * lost)
+        finally:
+            self._offset = None
+        return replace(plain, dc=plain.dc + offset, ds=plain.ds + lost)
 
-    def accept(self, trial: Point, density: Array, nu: float, length: float) -> None:
-        """Make ``trial`` the current point."""
-        oracle, old = self.oracle, self.point
+    def take(self, found: Found, nu: float) -> float:
+        """Accept what a line search has found. Returns the length of the duals' step."""
+        direction, earlier = found.direction, self.oracle.coupled()
+        dual = self.dual_step(direction)
+        ends = self.point.values.c, found.point.values.c
+        lengths = found.length, max(found.length, dual * found.fraction)
+        for each in self.oracle.couplings:
+            each.advance(Taken(*ends, direction.dc, *lengths, found.fraction < 1))
+        density = self.density + dual * direction.density
+        self.accept(found.point, density, nu, found.length, self.oracle.coupled() - earlier)
+        return dual
+
+    def accept(
+        self, trial: Point, density: Array, nu: float, length: float, change: Array | float = 0.0
+    ) -> None:
+        """Make ``trial`` the current point. The couplings' multiplier has moved by ``change``."""
+        oracle, old, before = self.oracle, self.point, None
         central = oracle.barrier.density(trial.slack, nu)
         density = np.clip(density, central / _STRAY, _STRAY * central)
-        before = self.derivative_for(density) if self.curvature.learns else None
+        if self.curvature.learns:
+            change = change + oracle.barrier.multiplier(density - self.density)
+            before = self.gradient + oracle.pullback(change)
         try:
             self.gradient = oracle.lagrangian(trial, density)
         except EvaluationError as error:

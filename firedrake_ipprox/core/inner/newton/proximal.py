@@ -42,7 +42,7 @@ class ProximalNewton(PrimalDual):
 
     def direction(self, aim: Array) -> Direction:
         oracle, x = self.oracle, self.point.x
-        stiffness = oracle.barrier.stiffness(self.sensitivity)
+        stiffness = self.stiffness()
 
         def action(dx: Array) -> tuple[Array, Array]:
             image, dc = self.curvature.action(dx, stiffness)
@@ -60,7 +60,7 @@ class ProximalNewton(PrimalDual):
         return self._target if whole else super().destination(move)
 
     def regularizer_merit(self, point: Point, move: Direction) -> float:
-        return point.objective - point.values.f
+        return self.oracle.penalty.value(point.x)
 
     def regularizer_slope(self, direction: Direction) -> float:
         penalty = self.oracle.penalty
@@ -70,15 +70,15 @@ class ProximalNewton(PrimalDual):
         oracle = self.oracle
         aim = oracle.barrier.density(self.point.slack, nu)
         goal = self.accuracy.at(self.point).stationarity
-        share = _ROUGH_FORCING if self.curvature.learns and oracle.barrier.mass else _FORCING
+        share = _ROUGH_FORCING if self.curvature.learns and oracle.constrained else _FORCING
         self._tolerance = max(share * self.current.stationarity, _ROUGH_FORCING * goal)
         direction = self.convex_direction(aim)
-        trial, _, direction, length = line_search(self, direction, aim, nu)
-        self.accept(trial, self.density + self.dual_step(direction) * direction.density, nu, length)
-        certified = True
+        found = line_search(self, direction, aim, nu)
+        self.take(found, nu)
+        trial, certified = found.point, True
         if oracle.penalty.separable:
             residual = oracle.penalty.separable.residual(trial.x, self.gradient)
         else:
             residual = self.gradient + oracle.geometry.dual(self._subgradient)
             certified = trial.x is self._target
-        return self.iterate(nu, oracle.geometry.dual_norm(residual), certified, length)
+        return self.iterate(nu, oracle.geometry.dual_norm(residual), certified, found.length)

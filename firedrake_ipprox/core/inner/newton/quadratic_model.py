@@ -60,7 +60,7 @@ class QuadraticModel:
         geometry, x = self.geometry, self.x
         d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
         tolerance = max(tolerance, _ROUND_OFF * geometry.dual_norm(self.derivative))
-        if self.curvature.learns and not self.curvature.oracle.barrier.mass:
+        if self.curvature.learns and not self.curvature.oracle.constrained:
             target, subgradient, image, dc = self._descend(tolerance)
             if self._error(image, subgradient) <= tolerance and self._descends(target):
                 return target, subgradient, dc

@@ -1,0 +1,151 @@
+r"""Equalities :math:`e = c - \bar c = 0`, by a primal-dual augmented Lagrangian.
+
+The subproblem gains :math:`\bar\lambda \cdot e + \frac12 \sum \rho_i e_i^2`, so that a Newton step
+moves the multiplier to :math:`\bar\lambda + \rho (e + de)`. That is a regularised SQP step, which
+exists also where equalities repeat or their linearisations contradict each other (Gill and
+Robinson, Comput. Optim. Appl. 51, 2012). The *centre* :math:`\bar\lambda` follows the multiplier.
+
+With :math:`u_i` for what a typical change of the control does to :math:`e_i`, and the
+objective's energy :math:`E`, :math:`\rho_i = R E / u_i^2`. The *rigidity* :math:`R` rises until
+the regularisation leaves less of a residual than the equalities' curvature does.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..problem.coupling import Coupling, Taken
+from ..problem.ranks import Array, Ranks
+from .barrier import are_equal
+
+#: The first rigidity, its limits, and the factor by which it changes.
+_FIRST, _LEAST, _MOST, _FACTOR = 10.0, 1e-4, 1e12, 10.0
+#: It rises if the linearised residual is above this part of the true one.
+_STEERED = 0.1
+#: It falls if a step is refused while that part is below this, but only so many times.
+_RIGID, _MAX_SOFTENINGS = 0.02, 12
+#: The centre stays while steps are shorter than this.
+_LONG_STEP = 0.1
+#: No step may raise a residual beyond this many units.
+_FUNNEL = 1.0
+#: A unit keeps this part of its last value, in case the equality's gradient vanishes.
+_LEAST_UNIT = 1e-2
+#: The part of a target that is lost in round-off.
+_ROUND_OFF = 1e-13
+#: First-order updates must leave at most this part of the residual, or the rigidity doubles.
+_CONTRACTION = 0.5
+
+
+class Equalities(Coupling):
+    """``c[index] == target``. ``owner`` numbers the constraint that each came from."""
+
+    def __init__(self, ranks: Ranks, constraints: list[tuple[Array, Array, Array]]) -> None:
+        """From one ``(lower, upper, weights)`` per constraint, as for a barrier."""
+        lower, upper, weights = (
+            np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
+        )
+        owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
+        self.ranks, self.size = ranks, len(weights)
+        self.index = index = np.flatnonzero(are_equal(lower, upper) & (weights > 0))
+        self.target, self.owner = 0.5 * (lower[index] + upper[index]), owner[index]
+        self.count = int(ranks.sum(len(index)))
+        self.reset(np.zeros(self.size))
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    def reset(self, multiplier: Array, rigidity: float = _FIRST) -> None:
+        """Start anew from a multiplier on ``c``. ``rescale`` must follow."""
+        self.dual = self._centre = multiplier[self.index]
+        self.unit = self.tolerance = self._weight = np.zeros(len(self.index))
+        self.rigidity, self._softenings, self._last = rigidity, 0, math.inf
+
+    def rescale(self, c: Array, reach: Array, energy: float, part: float, limit: float) -> None:
+        """``reach`` is what a typical change of the control does to each residual.
+
+        The tolerance is ``part`` of the unit, and at most ``limit``.
+        """
+        noise = _ROUND_OFF * np.abs(self.target)
+        unit = np.maximum.reduce([reach, np.abs(self.residual(c)), noise, _LEAST_UNIT * self.unit])
+        largest = self.ranks.max(unit, 0.0) or 1.0
+        self.unit = np.where(unit > _ROUND_OFF * largest, unit, largest)
+        self.tolerance = np.minimum(np.maximum(part * self.unit, noise), limit)
+        self._weight = energy / self.unit**2
+
+    def residual(self, c: Array) -> Array:
+        return c[self.index] - self.target
+
+    def infeasibility(self, c: Array) -> float:
+        return self.ranks.max(np.abs(self.residual(c)), 0.0)
+
+    def violation(self, c: Array) -> float:
+        """The largest residual, as a multiple of its tolerance."""
+        if not self:
+            return 0.0
+        return self.ranks.max(np.abs(self.residual(c)) / self.tolerance, 0.0)
+
+    def relative(self, residual: Array) -> float:
+        """The largest entry, in its unit."""
+        return self.ranks.max(np.abs(residual) / self.unit, 0.0)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the penalty can rise no further."""
+        return self.rigidity >= _MOST
+
+    def spread(self, values: Array) -> Array:
+        whole = np.zeros(self.size)
+        whole[self.index] = values
+        return whole
+
+    def multiplier(self) -> Array:
+        return self.spread(self.dual)
+
+    def _aim(self, residual: Array) -> Array:
+        return self._centre + self.rigidity * self._weight * residual
+
+    def aim(self, c: Array) -> Array:
+        return self.spread(self._aim(self.residual(c)))
+
+    def stiffness(self, c: Array) -> Array:
+        return self.spread(self.rigidity * self._weight)
+
+    def merit(self, c: Array) -> float:
+        residual = self.residual(c)
+        return self.ranks.dot(self._aim(0.5 * residual), residual)
+
+    def admits(self, before: Array, after: Array) -> bool:
+        old, new = (self.relative(self.residual(c)) for c in (before, after))
+        return new <= max(old, _FUNNEL)
+
+    def advance(self, step: Taken) -> None:
+        predicted = self.residual(step.before) + step.dc[self.index]
+        self.dual = self.dual + step.dual_length * (self._aim(predicted) - self.dual)
+        left = self.relative(predicted)
+        true = max(self.relative(self.residual(c)) for c in (step.before, step.after))
+        felt = self.ranks.any(np.abs(predicted) > _STEERED * self.tolerance)
+        if step.length >= _LONG_STEP:
+            self._centre = self.dual
+        if step.cut and left < _RIGID * true and self._softenings < _MAX_SOFTENINGS:
+            self.rigidity = max(self.rigidity / _FACTOR, _LEAST)
+            self._softenings += 1
+        elif step.length >= _LONG_STEP and felt and left > _STEERED * true:
+            self.rigidity = min(_FACTOR * self.rigidity, _MOST)
+
+    def follow(self, c: Array) -> None:
+        """For a method with no dual step: the multiplier is the merit's derivative."""
+        self.dual = self._aim(self.residual(c))
+
+    def is_due(self, c: Array, error: float) -> bool:
+        """Whether the pull of the penalty outweighs ``error``, in the objective's unit."""
+        pulls = self.rigidity * self._weight * self.unit * np.abs(self.residual(c))
+        return self.violation(c) > 1 and self.ranks.max(pulls, 0.0) > error
+
+    def recentre(self, c: Array) -> None:
+        """The first-order update of the method of multipliers."""
+        self._centre, size = self._aim(self.residual(c)), self.relative(self.residual(c))
+        if size > _CONTRACTION * self._last:
+            self.rigidity = min(2 * self.rigidity, _MOST)
+        self._last = size

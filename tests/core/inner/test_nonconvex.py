@@ -1,0 +1,75 @@
+"""Design and inverse problems under the default method."""
+
+import designs
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from support import Membrane, both, solved, untaped
+
+from firedrake_ipprox import minimize
+
+
+def is_stationary(design, result):
+    """By pyadjoint's derivative, no feasible change of the density gains to first order."""
+    with set_working_tape(Tape()):
+        continue_annotation()
+        r = untaped(design.U, result.control)
+        J = design.cost(r)
+        derivative = ReducedFunctional(J, Control(r)).derivative().dat.data_ro
+    weights = assemble(TestFunction(design.U) * dx).dat.data_ro
+    pull = derivative + result.multipliers[0] * weights / r.comm.allreduce(weights.sum())
+    gain = np.where(pull > 0, pull * r.dat.data_ro, pull * (r.dat.data_ro - 1))
+    return float(J) == pytest.approx(result.objective) and r.comm.allreduce(gain.sum()) < 1e-3 * J
+
+
+@both
+def test_a_cantilever_gets_quasi_newton_steps():
+    design = designs.cantilever(10)
+    result = design.solve()
+    assert result.success and is_stationary(design, result)
+    assert result.evaluations["hessian"] < 150
+
+
+def test_a_convex_problem_keeps_newtons():
+    methods = set()
+    solved(Membrane(n=12).tape()[0], bounds=(0, 1), callback=lambda it: methods.add(it.method))
+    assert methods == {"newton"}
+
+
+def test_the_double_pipe_converges_with_the_default_quadrature():
+    design = designs.double_pipe(12)
+    result = design.solve()
+    assert result.success and result.inner_iterations < 150
+    with stop_annotating():
+        assert design.cost(result.control) == pytest.approx(result.objective)
+
+
+def test_a_twin_experiment_stops_once_its_misfit_has_vanished():
+    mesh = UnitSquareMesh(12, 12)
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+
+    def final(first):
+        y, old, v = Function(V).assign(first), Function(V), TestFunction(V)
+        F = (20 * (y - old) * v + y.dx(0) * v + 0.02 * inner(grad(y), grad(v))) * dx
+        solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, y))
+        for _ in range(6):
+            old.assign(y)
+            solver.solve()
+        return y
+
+    with stop_annotating():
+        data = final(untaped(V, exp(-30 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))))
+    u = Function(V)
+    J = assemble((final(u) - data) ** 2 * dx)
+    result = solved(ReducedFunctional(J, Control(u)))
+    assert result.objective < 1e-8 * J and result.evaluations["hessian"] < 600
+
+
+def test_a_kink_in_the_functional_is_named_with_its_remedy():
+    problem = Membrane(control=("DG", 0))
+    u = untaped(problem.U, Constant(0.3))
+    J = problem.cost(problem.state(u), u) + assemble(0.4 * abs(u) * dx)
+    result = minimize(ReducedFunctional(J, Control(u)), options={"disp": False}, full_output=True)
+    assert not result.success and "abs(" in result.message and "L1Norm" in result.message
+    assert "snes_rtol" not in result.message
