@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
@@ -87,6 +88,14 @@ def _larger(a: Degree, b: Degree) -> Degree:
     return tuple(larger) if isinstance(larger, list) else larger
 
 
+def _estimate(integral: ufl.Integral) -> Degree:
+    """That of the integrand plus that of the cell's Jacobian determinant, as in TSFC."""
+    total = np.add(
+        estimate_total_polynomial_degree(integral), compute_integrand_scaling_factor(integral)[1]
+    )
+    return tuple(total.tolist()) if total.ndim else int(total)
+
+
 def _estimates(form: ufl.Form) -> dict[tuple[int, ...], Estimates]:
     """The degrees that Firedrake uses for each block of a form on mixed spaces."""
     blocks = {}
@@ -96,7 +105,7 @@ def _estimates(form: ufl.Form) -> dict[tuple[int, ...], Estimates]:
             expand_derivatives(block).integrals() if isinstance(block, ufl.Form) else ()
         ):
             if not _has_rule(integral):
-                degree, group = estimate_total_polynomial_degree(integral), groups[_group(integral)]
+                degree, group = _estimate(integral), groups[_group(integral)]
                 for subdomain in _subdomains(integral):
                     group[subdomain] = _larger(degree, group.get(subdomain, 0))
         # On a marked subdomain, the integrals over the whole are added to its own.
