@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import optiprofiler
-from scipy.optimize import Bounds, NonlinearConstraint, lsq_linear, minimize
+from scipy.optimize import Bounds, NonlinearConstraint, minimize, nnls
 
 from firedrake_ipprox import scipy_method
 
@@ -94,12 +94,10 @@ class Small:
         rows = np.vstack([np.eye(len(x)), self.jacobian(x)])
         near = 1e-4 * (1 + np.abs(rows) @ np.abs(x))
         low, high = (np.append(*self.limits[k::2]) for k in (0, 1))
-        ends = (
-            np.where(values - low < near, -np.inf, -1e-99),
-            np.where(high - values < near, np.inf, 0),
-        )
-        fit = lsq_linear(rows.T, -self.gradient(x), ends, method="bvls")
-        return np.abs(fit.fun) @ (1 + np.abs(x)) <= 1e-3 * (1 + abs(self.objective(x)))
+        normals = np.vstack([0 * x, rows[high - values < near], -rows[values - low < near]])
+        sizes = 1 + np.abs(x)
+        left = nnls((normals * sizes).T, -self.gradient(x) * sizes)[1]
+        return left <= 1e-3 * (1 + abs(self.objective(x)))
 
     def is_feasible(self, x: np.ndarray) -> bool:
         c, (low, high) = self.constraints(x), self.limits[2:]

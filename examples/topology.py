@@ -1,8 +1,8 @@
 r"""The stiffest bracket of a given volume, with a bound on its stress.
 
 An L-shaped plate hangs from its top edge, and carries a load at its tip. The density
-:math:`0 \le r \le 1` is filtered, :math:`-\ell^2 \Delta f + f = r`, and gives the stiffness
-:math:`10^{-4} + f^p`:
+:math:`0 \le r \le 1` is filtered over a cell's width, :math:`-h^2 \Delta f + f = r`,
+and gives the stiffness :math:`10^{-4} + f^p`:
 
 .. math::
 
@@ -17,6 +17,7 @@ concentrates in the inner corner.
 
 from firedrake import *
 from firedrake.adjoint import *
+from ufl.core.expr import Expr
 
 from firedrake_ipprox import Result, StateConstraint, minimize, plot_field
 
@@ -26,11 +27,11 @@ def bracket(n: int) -> MeshGeometry:
     square = UnitSquareMesh(n, n, quadrilateral=True)
     x = SpatialCoordinate(square)
     inside = conditional(Or(x[0] < 0.4, x[1] < 0.4), 1, 0)
-    marked = RelabeledMesh(square, [Function(FunctionSpace(square, "DG", 0)).interpolate(inside)], [9])
-    return Submesh(marked, 2, 9)
+    marks = Function(FunctionSpace(square, "DG", 0)).interpolate(inside)
+    return Submesh(RelabeledMesh(square, [marks], [9]), 2, 9)
 
 
-def main(n: int = 50, limit: float = 45.0) -> Result:
+def main(n: int = 50, limit: float = 70.0) -> Result:
     mesh = bracket(n)
     U, S = FunctionSpace(mesh, "DG", 0), FunctionSpace(mesh, "CG", 1)
     V = VectorFunctionSpace(mesh, "CG", 1)
@@ -39,11 +40,11 @@ def main(n: int = 50, limit: float = 45.0) -> Result:
     load = as_vector([0, conditional(SpatialCoordinate(mesh)[1] > 0.3, -10, 0)])
     area, p = assemble(1 * dx(mesh)), Constant(1.0)
 
-    def stress(y: Function) -> ufl.core.expr.Expr:
+    def stress(y: Function) -> Expr:
         return (0.7 * sym(grad(y)) + 0.3 * div(y) * Identity(2)) / (1 - 0.3**2)
 
     continue_annotation()
-    solve((0.015**2 * inner(grad(s), grad(t)) + s * t) * dx == r * t * dx, f)
+    solve((inner(grad(s), grad(t)) / n**2 + s * t) * dx == r * t * dx, f)
     a = (1e-4 + f**p) * inner(stress(w), grad(v)) * dx(degree=4)
     solve(a == dot(load, v) * ds(2), y, DirichletBC(V, 0, 4))
     Jhat = ReducedFunctional(assemble(dot(load, y) * ds(2)), Control(r))

@@ -67,7 +67,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         self._nu = float(value)
 
     def _no_equalities(self) -> Equalities:
-        if equalities := Equalities(self._model.team.everyone, self._model.limits):
+        if equalities := Equalities.between(self._model.team.everyone, self._model.limits):
             raise ValueError(
                 "An equality has no barrier, as it has no strictly feasible point. Give it to the "
                 "solver that minimises this functional."

@@ -106,7 +106,7 @@ class _Job:
                 "The starting control has NaN or infinite entries. Give it finite values."
             )
         x = self.penalty.project(x)
-        equalities = Equalities(self.everyone, model.limits)
+        equalities = Equalities.between(self.everyone, model.limits)
         oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier, equalities)
         run = self.display.run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
@@ -164,7 +164,7 @@ class _Job:
         self.display.step(run)
         if self.checkpoint:
             self.checkpoint.save(run)
-        callback = self.request.callback
+        callback = self.request.callback if run.is_public else None
         return callback is not None and wants_to_stop(self.everyone, callback, self._result(run))
 
     def _transferred(self, earlier: Result) -> tuple[Array, WarmStart]:

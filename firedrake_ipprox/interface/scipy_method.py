@@ -92,12 +92,12 @@ def scipy_method(
         (box.lower, box.upper),
     )
     inequalities = Barrier.between(ranks, as_kernel(barrier), limits)
-    oracle = Oracle(problem, geometry, penalty, inequalities, Equalities(ranks, limits))
+    oracle = Oracle(problem, geometry, penalty, inequalities, Equalities.between(ranks, limits))
     display = Display(bool(settings.disp), MPI.COMM_WORLD.rank == 0, 1.0)
 
     def observe(run: Run) -> bool:
         display.step(run)
-        if callback is None:
+        if callback is None or not run.is_public:
             return False
         if _wants_result(callback):
             result = _result(run, sizes, display)

@@ -35,6 +35,15 @@ def are_equal(lower: Array, upper: Array) -> Array:
     return finite & np.isclose(lower, upper, rtol=_NO_ROOM, atol=0.0)
 
 
+def stacked(constraints: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array, Array]:
+    """The bounds and weights of all constraints in a row, and the number of each entry's own."""
+    lower, upper, weights = (
+        np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
+    )
+    owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
+    return lower, upper, weights, owner
+
+
 @dataclass(frozen=True)
 class Barrier:
     """The inequalities ``H = sign * (c[index] - bound) <= 0`` on quantities ``c``.
@@ -61,10 +70,7 @@ class Barrier:
         cls, ranks: Ranks, kernel: Kernel, constraints: list[tuple[Array, Array, Array]]
     ) -> Barrier:
         """From one ``(lower, upper, weights)`` per constraint; weight zero drops an entry."""
-        lower, upper, weights = (
-            np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
-        )
-        owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
+        lower, upper, weights, owner = stacked(constraints)
         weights = weights * ~are_equal(lower, upper)
         above = np.flatnonzero((upper < NO_BOUND) & (weights > 0))
         below = np.flatnonzero((lower > -NO_BOUND) & (weights > 0))
@@ -130,6 +136,10 @@ class Barrier:
     def multiplier(self, density: Array) -> Array:
         """The signed mass on each quantity: dual to ``c``, positive at upper bounds."""
         return self.stiffness(self.sign * density)
+
+    def density_for(self, multiplier: Array) -> Array:
+        """The least density that gives ``multiplier``, where it has the sign of a bound."""
+        return np.maximum(self.sign * multiplier[self.index], 0.0) / self.weights
 
     def stiffness(self, curvature: Array) -> Array:
         """A weighted sum, for each quantity, over its inequalities."""

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..problem.coupling import Coupling, Taken
 from ..problem.ranks import Array, Ranks
-from .barrier import are_equal
+from .barrier import are_equal, stacked
 
 #: The first rigidity, its limits, and the factor by which it changes.
 _FIRST, _LEAST, _MOST, _FACTOR = 10.0, 1e-4, 1e12, 10.0
@@ -41,17 +41,26 @@ _CONTRACTION = 0.5
 class Equalities(Coupling):
     """``c[index] == target``. ``owner`` numbers the constraint that each came from."""
 
-    def __init__(self, ranks: Ranks, constraints: list[tuple[Array, Array, Array]]) -> None:
+    def __init__(
+        self,
+        ranks: Ranks,
+        size: int,
+        index: Array,
+        target: Array,
+        owner: Array,
+        ceiling: Array | float = math.inf,
+    ) -> None:
+        """``c`` has ``size`` entries. No tolerance will exceed ``ceiling``."""
+        self.ranks, self.size, self.count = ranks, size, int(ranks.sum(len(index)))
+        self.index, self.target, self.owner, self._ceiling = index, target, owner, ceiling
+        self.reset(np.zeros(size))
+
+    @classmethod
+    def between(cls, ranks: Ranks, constraints: list[tuple[Array, Array, Array]]) -> Equalities:
         """From one ``(lower, upper, weights)`` per constraint, as for a barrier."""
-        lower, upper, weights = (
-            np.concatenate([np.empty(0), *(each[k] for each in constraints)]) for k in range(3)
-        )
-        owner = np.repeat(np.arange(len(constraints)), [len(each[2]) for each in constraints])
-        self.ranks, self.size = ranks, len(weights)
-        self.index = index = np.flatnonzero(are_equal(lower, upper) & (weights > 0))
-        self.target, self.owner = 0.5 * (lower[index] + upper[index]), owner[index]
-        self.count = int(ranks.sum(len(index)))
-        self.reset(np.zeros(self.size))
+        lower, upper, weights, owner = stacked(constraints)
+        index = np.flatnonzero(are_equal(lower, upper) & (weights > 0))
+        return cls(ranks, len(weights), index, 0.5 * (lower[index] + upper[index]), owner[index])
 
     def __bool__(self) -> bool:
         return self.count > 0
@@ -71,7 +80,8 @@ class Equalities(Coupling):
         unit = np.maximum.reduce([reach, np.abs(self.residual(c)), noise, _LEAST_UNIT * self.unit])
         largest = self.ranks.max(unit, 0.0) or 1.0
         self.unit = np.where(unit > _ROUND_OFF * largest, unit, largest)
-        self.tolerance = np.minimum(np.maximum(part * self.unit, noise), limit)
+        wanted = np.minimum(part * self.unit, self._ceiling)
+        self.tolerance = np.minimum(np.maximum(wanted, noise), limit)
         self._weight = energy / self.unit**2
 
     def residual(self, c: Array) -> Array:

@@ -7,12 +7,14 @@ tolerances in ``problem.scaling``, and is returned by :func:`start_solver`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..options import Options
 from ..problem.oracle import Oracle, Point
+from ..problem.protocol import EvaluationError
 from ..problem.ranks import TINY, Array
 from ..problem.scaling import Accuracy, Scales, rough_length
 from .base import InnerSolver, Iterate
@@ -24,6 +26,8 @@ from .proximal_gradient import ProximalGradient
 
 #: A Hessian is wrong if it is off a difference by this part, beyond the gradient's noise.
 _DISAGREEMENT, _NOISE = 0.3, 1e-2
+#: Entries that differ by this factor may have units of their own.
+_UNEVEN = 1e4
 #: Plain steps beat L-BFGS with a dear prox on more entries, at a larger relative tolerance.
 _MANY, _COARSE = 1000, 5e-5
 #: The first barrier takes no slack for less than this part of a typical step's change.
@@ -88,15 +92,23 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
     oracle.has_tangent = not failure(lambda: oracle.problem.tangent(probe))
     if method == "lbfgs":
         return ""
-    actions = []
-    reason = failure(lambda: actions.append(oracle.problem.hessian(probe, idle)[0]))
-    if not reason and not failure(
-        lambda: actions.append(oracle.difference_hessian(probe, idle)[0])
-    ):
+
+    def disagrees(direction: Array) -> bool:
+        actions = [oracle.problem.hessian(direction, idle)[0]]
+        if failure(lambda: actions.append(oracle.difference_hessian(direction, idle)[0])):
+            return False
         exact, differenced = actions
-        error = geometry.dual_norm(exact - differenced)
-        noise = _NOISE * geometry.dual_norm(derivative) * geometry.norm(probe) / oracle.length
-        if not error <= _DISAGREEMENT * geometry.dual_norm(differenced) + noise:
+        noise = _NOISE * geometry.dual_norm(derivative) * geometry.norm(direction) / oracle.length
+        allowed = _DISAGREEMENT * geometry.dual_norm(differenced) + noise
+        return not geometry.dual_norm(exact - differenced) <= allowed
+
+    reason = failure(lambda: oracle.problem.hessian(probe, idle))
+    if not reason and disagrees(probe):
+        # A step of the control's whole size is too long for its small entries.
+        sizes = np.abs(point.x)
+        uneven = geometry.ranks.max(sizes) > _UNEVEN * geometry.ranks.min(sizes[sizes > 0])
+        oracle.derivative(point)
+        if not uneven or disagrees(sizes * np.sign(probe)):
             reason = "it disagrees with differences of the gradient"
     oracle.has_hessian = not reason
     return reason
@@ -138,9 +150,16 @@ def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
     if geometry.riesz:
         return term.lower < term.upper
     felt = (term.l1 > 0) | (term.quadratic > 0)
-    for gradient in gradients:
+
+    def feel(gradient: Array) -> Array:
         pull = np.abs(geometry.primal(gradient))
-        felt |= pull > _UNFELT * geometry.ranks.max(pull)
+        return pull > _UNFELT * geometry.ranks.max(pull)
+
+    felt |= np.any([*map(feel, gradients)], axis=0)
+    if oracle.has_hessian and geometry.ranks.any(~felt):  # a slope may vanish by symmetry
+        with suppress(EvaluationError):
+            probe = ~felt * geometry.ranks.random(len(felt))
+            felt |= feel(oracle.hessian(probe, np.zeros(oracle.barrier.size))[0])
     return felt & (term.lower < term.upper)
 
 

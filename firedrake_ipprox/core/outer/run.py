@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..constraints.barrier import Barrier
 from ..inner.base import InnerSolver, Iterate, Stalled
 from ..inner.choice import Plan, WarmStart, examine_derivatives, pick_method
 from ..options import Options
@@ -20,8 +21,10 @@ from ..problem.scaling import Tolerance
 from ..start.feasible_point import repair
 from ..start.first_iterate import first_solver
 from ..start.immovable import pin_immovable
+from ..start.narrow_bands import at_their_middle, narrow_bands
 from .diagnosis import diagnose
 from .interior_point import interior_point
+from .vanishing import Overtime
 
 #: Without ``tol``, a run that solver errors stop within this factor of its goal succeeds.
 _ACCEPTABLE = 100.0
@@ -31,8 +34,6 @@ _UNBOUNDED, _GROWTH = 1e9, 10
 _RESTARTS = 3
 #: The rigidity that it then starts with grows by this factor.
 _FIRMER = 1e2
-#: Once the objective has vanished, the run may spend this part of its sweeps again, or so many.
-_OVERTIME, _LEAST_OVERTIME = 0.25, 100
 
 
 class Record(NamedTuple):
@@ -73,14 +74,17 @@ class Run:
     outer: int = 0
     inner: int = 0
     history: list[Record] = field(default_factory=list)
-    #: The sweeps before the last step, and those after which a vanished objective ends the run.
-    _sweeps: float = 0.0
-    _deadline: float = 0.0
+    #: While narrow bands are equalities, the barrier that has them.
+    _banded: Barrier | None = None
 
     def solve(self, x: Array, warm: WarmStart | None = None) -> None:
         """Run from ``x`` until ``status`` says why not."""
         try:
-            self._attempt(self._first_point(x, warm), warm)
+            point, warm = self._past_bands(self._first_point(x, warm), warm)
+            if self.status != "running":
+                return
+            # First-order steps would take very long to show that equalities cannot be met.
+            self._attempt(point, warm, insist=self.method == "proxgrad")
             for count in range(1, _RESTARTS + 1):
                 if not self._is_astray():
                     break
@@ -92,6 +96,39 @@ class Run:
 
     def end(self, status: str, message: str) -> None:
         self.status, self.message = status, message
+
+    @property
+    def is_public(self) -> bool:
+        """Whether a callback may see the iterate, which on the way to a narrow band it may not."""
+        if self._banded is None or self.iterate is None:
+            return True
+        return self.status == "running" and self._banded.holds(self.iterate.point.values.c)
+
+    def _past_bands(self, point: Point, warm: WarmStart | None) -> tuple[Point, WarmStart | None]:
+        """The start, or the solution with each narrow band at its middle if there is one."""
+        oracle, bands = self.oracle, narrow_bands(self.oracle, point)
+        if not oracle.barrier.ranks.any(len(bands)):
+            return point, warm
+        self.note("A two-sided bound is very narrow; solving first with an equality at its middle.")
+        self._banded, self._derivative = oracle.barrier, None
+        with at_their_middle(oracle, bands):
+            self._recall(warm)
+            self._attempt(oracle.point(point.values), warm, insist=self.method == "proxgrad")
+            assert self.iterate is not None
+            last, multiplier = self.iterate, self.iterate.whole_multiplier(oracle)
+        self._banded = None
+        if self.status == "converged":
+            warm = WarmStart(self._whole.density_for(multiplier), math.inf, multiplier=multiplier)
+        point = oracle.point(last.point.values) if last.violation <= _ACCEPTABLE else point
+        self.iterate = self._unrated(point)
+        if self.status not in ("stopped", "maxiter"):
+            self.end("running", "The run is in progress.")
+        self._recall(warm)
+        return point, warm
+
+    def _recall(self, warm: WarmStart | None) -> None:
+        known = None if warm is None else warm.multiplier
+        self.oracle.equalities.reset(np.zeros(self.oracle.barrier.size) if known is None else known)
 
     def _is_astray(self) -> bool:
         lost = self.status in ("stalled", "unbounded")
@@ -106,10 +143,10 @@ class Run:
         oracle = self.oracle
         self.end("running", "The run is in progress.")
         self._whole = oracle.barrier
-        known = None if warm is None else warm.multiplier
-        oracle.equalities.reset(np.zeros(oracle.barrier.size) if known is None else known)
+        self._recall(warm)
         point = oracle.point(oracle.values(oracle.penalty.project(x)))
-        point, self._moved = pin_immovable(oracle, point)
+        point, moved = pin_immovable(oracle, point)
+        self._moved = self._whole.restrict(oracle.barrier, moved)
         self.iterate = self._unrated(point)
         self._derivative: Array | None = oracle.derivative(point)
         missing = examine_derivatives(oracle, point, self._derivative, self.method)
@@ -129,7 +166,8 @@ class Run:
         if not point.feasible:
             self.note("The start is not strictly feasible; looking for a point that is.")
         if not point.feasible or oracle.equalities:
-            (point, found), derivative = repair(oracle, point, self._moved, insist), None
+            moved = oracle.barrier.restrict(self._whole, self._moved)
+            (point, found), derivative = repair(oracle, point, moved, insist), None
             self.iterate = self._unrated(point)
             if not found:
                 met = " that meets the equalities" if oracle.equalities else ""
@@ -141,17 +179,6 @@ class Run:
             warm = WarmStart(oracle.barrier.restrict(self._whole, warm.density))
         solver, self.iterate = first_solver(oracle, point, derivative, self._plan, warm)
         self._iterate(solver)
-
-    def _watch_for_zero(self, solver: InnerSolver, iterate: Iterate) -> None:
-        """Stop asking for more digits of an objective that has vanished, if they come slowly."""
-        if self.tol or not solver.accuracy.has_vanished(iterate.point):
-            return
-        sweeps = self.oracle.counts["adjoint"] + self.oracle.counts["hessian"]
-        self._deadline = self._deadline or sweeps + max(_OVERTIME * sweeps, _LEAST_OVERTIME)
-        if sweeps >= self._deadline or sweeps - self._sweeps > _LEAST_OVERTIME:
-            solver.accuracy.settle_for_zero(iterate.point)
-            solver.relinearise()
-            self._deadline = 2 * sweeps
 
     def _converged(self, solver: InnerSolver, iterate: Iterate, last: bool = False) -> bool:
         accuracy = solver.accuracy
@@ -177,12 +204,11 @@ class Run:
     def _iterate(self, solver: InnerSolver) -> None:
         assert self.iterate is not None
         first = best = self.iterate
-        earlier, iterates, self._deadline = self.outer, interior_point(solver), 0.0
+        earlier, iterates, overtime = self.outer, interior_point(solver), Overtime(solver)
         self._record(first)
         self._converged(solver, first)
         while self.status == "running":
             maxiter = solver.maxiter if self.options.maxiter is None else self.options.maxiter
-            self._sweeps = self.oracle.counts["adjoint"] + self.oracle.counts["hessian"]
             if self.inner >= maxiter:
                 if best.point.objective < self.iterate.point.objective and best.violation <= 1:
                     self.iterate = best
@@ -201,7 +227,7 @@ class Run:
             self.outer, self.inner = earlier + outer, self.inner + 1
             self.method = solver.method
             self._record(iterate)
-            self._watch_for_zero(solver, iterate)
+            overtime.watch(iterate)
             self._converged(solver, iterate)
             if iterate.excess(self.tolerance) <= best.excess(self.tolerance):
                 best = iterate

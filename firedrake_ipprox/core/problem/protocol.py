@@ -30,6 +30,8 @@ class Inverse(ABC):
     factorises = False
     #: Whether the user wants it at every step.
     insisted = False
+    #: Whether it takes short cuts, until it is told that they do not work.
+    hasty = False
     #: Whether it has broken down, and is not to be offered again.
     failed = False
     #: Those of its last solve.

@@ -78,7 +78,7 @@ class Violation(Problem):
         oracle, ranks = self.oracle, self.oracle.barrier.ranks
         barrier = Barrier.between(ranks, oracle.barrier.kernel, [])
         domain = oracle.penalty.domain()
-        inner = Oracle(self, oracle.geometry, domain, barrier, Equalities(ranks, []))
+        inner = Oracle(self, oracle.geometry, domain, barrier, Equalities.between(ranks, []))
         start = inner.point(self.wrap(point.values))
         limit, window = _STEPS[method]
         recent = deque([start.objective], window)

@@ -29,6 +29,14 @@ _PARAMETERS = {
     "mat_mumps_cntl_1": 1e-3,
     "mat_mumps_cntl_4": 1e-11,
 }
+# Where that spoils the factors, MUMPS gets its matching, and delays pivots.
+_CAREFUL = _PARAMETERS | {
+    "mat_mumps_icntl_6": 5,
+    "mat_mumps_icntl_8": 77,
+    "mat_mumps_icntl_12": 2,
+    "mat_mumps_icntl_14": 200,
+    "mat_mumps_cntl_4": -1.0,
+}
 
 
 def weight_blocks(
@@ -50,7 +58,7 @@ class KKTFactors(Inverse):
     the terms of an objective that is their plain sum.
     """
 
-    factorises = True
+    factorises = hasty = True
 
     def __init__(
         self,
@@ -63,6 +71,7 @@ class KKTFactors(Inverse):
         self.prefix, self.ranks = prefix, controls[0].ranks
         self._matrix = BlockMatrix(controls)
         self._factors: Factorisation | None = None
+        self._parameters = _PARAMETERS
         fields = [node.output for node in nodes if isinstance(node, SolveNode)]
         self._work, self.bytes = factorisation(fields or [v for v in controls if not v.scalar])
 
@@ -89,10 +98,13 @@ class KKTFactors(Inverse):
 
     def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
         self._free = free
-        if self._matrix.fill(self._blocks(diagonal, stiffness), free) or self._factors is None:
+        parameters = _PARAMETERS if self.hasty else _CAREFUL
+        new = self._matrix.fill(self._blocks(diagonal, stiffness), free)
+        if new or self._factors is None or parameters is not self._parameters:
             if self._factors is not None:
                 self._factors.close()
-            self._factors = Factorisation(self._matrix.mat, _PARAMETERS, self.prefix + "kkt_")
+            self._factors = Factorisation(self._matrix.mat, parameters, self.prefix + "kkt_")
+            self._parameters = parameters
         return self._factors.set_up()
 
     def solve(self, dual: Array, reduction: float) -> Array:

@@ -33,6 +33,8 @@ _HIERARCHY = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 60, "pc_gamg_aggress
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
+    # With short time steps, the incomplete factors overshoot.
+    "mg_levels_ksp_richardson_scale": 0.7,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
     "mg_coarse_ksp_type": "preonly",

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from firedrake import *
 from firedrake.adjoint import *
+from pyadjoint import EqualityConstraint
 from support import Membrane, both, flat, largest, mass, slsqp, solved
 
 from firedrake_ipprox import (
@@ -157,13 +159,28 @@ def test_warm_starts_and_checkpoints(shared_path):
     assert resumed.success and "Resuming" in resumed.notes[0] and close(resumed, cold.objective)
 
 
-@pytest.mark.parametrize("width", [1e-4, 1e-8, 0])
+@both
+@pytest.mark.parametrize("width", [0.1, 1e-3, 1e-8, 0])
 def test_a_narrow_band_is_as_quick(width):
-    problem = Membrane()
+    problem, seen = Membrane(), []
     rf, _, u = problem.tape(start=1.0)
-    result = solved(rf, constraints=StateConstraint(assemble(u * u * dx), 9 - width, 9 + width))
+    band = StateConstraint(assemble(u * u * dx), 9 - width, 9 + width)
+    result = solved(rf, constraints=band, callback=lambda iterate: seen.append(iterate.states[0]))
     assert result.inner_iterations <= 30
-    assert close(result, optimum(problem, lambda y, u, M: u @ M @ u - 9 + width))
+    assert not width or all(abs(value - 9) < width for value in [*seen, result.states[0]])
+    # On a sphere, the minimiser solves (H + s M) u = -g for a shift that leaves H + s M positive.
+    whole = problem.serial()
+    (H, g, constant), M = whole.quadratic()[0], mass(whole.V)
+    curvatures, modes = scipy.linalg.eigh(H, M)
+
+    def minimiser(shift):
+        return -modes @ (modes.T @ g / (curvatures + shift))
+
+    def excess(shift):
+        return minimiser(shift) @ M @ minimiser(shift) - 9 + width
+
+    best = minimiser(scipy.optimize.brentq(excess, 1e-13 - curvatures[0], 0, xtol=1e-18))
+    assert close(result, 0.5 * best @ H @ best + g @ best + constant)
 
 
 def test_a_barrier_functional_refuses_an_equality():

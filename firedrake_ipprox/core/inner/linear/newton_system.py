@@ -12,6 +12,8 @@ from .curvature import Curvature
 
 #: Limits on the iterations of one solve. With an inverse, more only chase round-off.
 _MAX_ITERATIONS, _INVERSE_ITERATIONS = 1000, {True: 30, False: 6}
+#: One that is hasty, or was prepared for a smaller shift, gets so many before it is made anew.
+_FEW = 12
 #: The next step will need more than this one, so this part of an inverse's cost is enough.
 _LABORIOUS = 0.6
 #: An iterative inverse that leaves so many times the tolerance does not suit the problem.
@@ -104,11 +106,18 @@ class NewtonSystem:
                 oracle.counts["factorisations"] += inverse.factorises and not inverse.failed
                 self._inverse, self._prepared_for = inverse, self.shift
             if not inverse.failed:
-                solution = self._cg.solve(
-                    rhs, inverted, small, _INVERSE_ITERATIONS[inverse.factorises]
-                )
                 exact = self.shift == self._prepared_for
+                limit = (
+                    _INVERSE_ITERATIONS[inverse.factorises] if exact and not inverse.hasty else _FEW
+                )
+                count = self._cg.iterations
+                solution = self._cg.solve(rhs, inverted, small, limit)
                 inverse.failed |= exact and not inverse.factorises and size > _USELESS * tolerance
+                spent = self._cg.iterations - count >= limit
+                if spent and size > tolerance and limit == _FEW and not inverse.failed:
+                    inverse.hasty &= not exact
+                    self._inverse, self._impatient = None, True
+                    continue
                 if not inverse.failed:
                     return solution
             self._inverse, self._offer = None, self.curvature.inverse()

@@ -122,6 +122,9 @@ class InteriorNewton(PrimalDual):
         residual = self.gradient + self.path.subgradient(self.point.x, self.path.dual)
         return self.oracle.geometry.dual_norm(self.path.free * residual)
 
+    def level(self) -> float:
+        return super().level() + self.path.pair(self.path.dual, self.path.slack)
+
     def relinearise(self) -> None:
         super().relinearise()
         self._system = self._prediction = None
@@ -183,7 +186,7 @@ class InteriorNewton(PrimalDual):
         aim = self.oracle.barrier.density(self.point.slack, nu)
         self._prediction = self.convex_direction(aim)
         ratio = max(self._gap(nu > 0, self._prediction) / gap, 0.0)
-        lag = _LAG[self.curvature.learns]
+        lag = _LAG[self.curvature.learns] * (residual > self.accuracy.at(self.point).stationarity)
         level = max(ratio**3 * gap, _LEAST_LEVEL * gap, lag * residual * length)
         self._level = min(level, gap)
 

@@ -18,12 +18,10 @@ import numpy as np
 
 from ...problem.ranks import TINY, Array
 from ..base import Stalled
-from .primal_dual import Direction, Found, PrimalDual
+from .primal_dual import REACH, Direction, Found, PrimalDual
 
 #: Armijo's constant c.
 _ARMIJO = 1e-4
-#: The first trial moves the control by at most so many times its size.
-_REACH = 100
 _MAX_TRIALS, _MAX_CORRECTIONS = 100, 40
 #: A trial must leave this part of each slack that the linearisation predicts.
 _SLACK_KEPT = 0.1
@@ -41,7 +39,7 @@ _SHORTEST, _LONGEST = 0.1, 0.5
 
 def line_search(solver: PrimalDual, direction: Direction, aim: Array, nu: float) -> Found:
     oracle, here = solver.oracle, solver.point
-    reach = _REACH * solver.accuracy.length(here) / (oracle.geometry.norm(direction.dx) or 1.0)
+    reach = REACH * solver.accuracy.length(here) / (oracle.geometry.norm(direction.dx) or 1.0)
     first = min(solver.primal_step(direction), max(reach, TINY))
     straight = bent = direction.scaled(first)
     terms = solver.merit(here, direction.scaled(0.0), nu)

@@ -40,6 +40,8 @@ from ..linear.curvature import Curvature
 
 #: The part of a slack or density that one step may use up.
 TO_BOUNDARY = 0.995
+#: A step moves the control by at most so many times its size.
+REACH = 100
 #: A density within this part of the barrier's own ends a subproblem.
 _CENTRED = 0.1
 #: One that strays from it by more than this factor is cut back.
@@ -50,6 +52,8 @@ _SHIFT_GROWTH, _MAX_SHIFTS = 4, 40
 _FIRST_SHIFT, _NO_SHIFT = 1e-3, 1e-12
 #: It falls by this factor after a step of more than this length.
 _SHIFT_DECAY, _LONG_STEP = 0.2, 0.1
+#: A control drifts if it grows by this factor in a step, to the cube of that times its usual size.
+_DRIFT = 1.5
 #: Steps between two measurements of the equalities' units.
 _RESCALING = 4
 #: ``maxiter`` and ``patience``, by whether the curvature is learnt.
@@ -218,17 +222,31 @@ class PrimalDual(InnerSolver):
         scales = self.accuracy.scales
         for _ in range(_MAX_SHIFTS):
             try:
-                return self.direction(aim)
+                direction = self.direction(aim)
+                if not self._overshoots(direction):
+                    return direction
             except NegativeCurvature as found:
                 self._indefinite = True
                 deficit = -found.value / self.oracle.geometry.norm(found.direction) ** 2
                 least = _FIRST_SHIFT * min(self.curvature.bulk, scales.curvature)
+                least = min(least, deficit / _FIRST_SHIFT) or least
                 self.shift = max(_SHIFT_GROWTH * self.shift, self.shift + 2 * deficit, least)
                 if not np.isfinite(self.shift):
                     break
             except EvaluationError as error:
                 raise Stalled(f"a derivative could not be had: {error}") from error
         raise Stalled("the Hessian could not be made positive")
+
+    def _overshoots(self, direction: Direction) -> bool:
+        """Raise the shift if a flat model would send the equalities' multiplier astray."""
+        if not self.oracle.equalities or self._offset is not None:
+            return False
+        length, size = self.accuracy.length(self.point), self.oracle.geometry.norm(direction.dx)
+        if self.primal_step(direction) * size <= REACH * length:
+            return False
+        needed = max(self.residual(), self.accuracy.at(self.point).stationarity) / length
+        self.shift = max(_SHIFT_GROWTH * self.shift, needed)
+        return True
 
     def primal_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
         return longest_step(self.oracle.barrier.ranks, self.point.slack, direction.ds, fraction)
@@ -304,3 +322,16 @@ class PrimalDual(InnerSolver):
             self.curvature.update(trial.x - old.x, self.gradient - before)
         if length > _LONG_STEP:
             self.shift *= _SHIFT_DECAY if self.shift > _NO_SHIFT * self.curvature.bulk else 0.0
+        self._check_drift(old)
+
+    def _check_drift(self, old: Point) -> None:
+        """Damp a control that only the barrier drives away, as its slack can grow without end."""
+        norm, usual = self.oracle.geometry.norm, self.accuracy.scales.length
+        if norm(self.point.x) > _DRIFT * max(norm(old.x), _DRIFT**2 * usual):
+            gain = abs(old.objective - self.point.objective)
+            if gain < (level := self.level()):
+                self.shift = max(self.shift, level / usual**2)
+
+    def level(self) -> float:
+        """The complementarity of all barriers."""
+        return self.oracle.barrier.pair(self.density, self.point.slack)

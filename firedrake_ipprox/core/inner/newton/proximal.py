@@ -16,6 +16,10 @@ from .quadratic_model import QuadraticModel
 
 #: The part of the residual that a step may leave; more for a rough quasi-Newton model.
 _FORCING, _ROUGH_FORCING = 0.03, 0.2
+#: A change of this part of a slack may be left out of its density's step.
+_UNFELT = 0.01
+#: The last nu aims at this part of the tolerance.
+_LAST_LEVEL = 0.6
 
 
 class ProximalNewton(PrimalDual):
@@ -50,10 +54,19 @@ class ProximalNewton(PrimalDual):
 
         model = QuadraticModel(self.curvature, action, self.shift, x, self.derivative_for(aim))
         self._target, self._subgradient, dc = model.minimise(
-            self._subgradient, self._tolerance, self._turn
+            self._subgradient, self._tolerance, self._turn, self._excuse
         )
         self._turn = max(model.turn - 1, 1)
         return Direction(self._target - x, *self.state_changes(aim, dc))
+
+    def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
+        oracle, barrier = self.oracle, self.oracle.barrier
+        if not barrier.mass:
+            return None
+        dc = oracle.tangent(dx)
+        if barrier.ranks.any(np.abs(barrier.slack_change(dc)) > _UNFELT * self.point.slack):
+            return None
+        return oracle.pullback(self.stiffness() * dc), dc
 
     def destination(self, move: Direction) -> Array:
         whole = not self.oracle.geometry.ranks.any(move.dx != self._target - self.point.x)
@@ -65,6 +78,17 @@ class ProximalNewton(PrimalDual):
     def regularizer_slope(self, direction: Direction) -> float:
         penalty = self.oracle.penalty
         return penalty.value(self.destination(direction)) - penalty.value(self.point.x)
+
+    def choose_nu(self) -> float | None:
+        """The schedule's, but no smaller than is needed: a stiff barrier slows the prox."""
+        current = self.current
+        needed = _LAST_LEVEL * self.accuracy.at(self.point).complementarity
+        if (
+            self.options.nu_decrease
+            or not needed < current.complementarity < needed / self.nu_decrease
+        ):
+            return None
+        return current.nu * needed / current.complementarity
 
     def step(self, nu: float, epsilon: float) -> Iterate:
         oracle = self.oracle

@@ -13,6 +13,8 @@ from ..linear.conjugate_gradients import ConjugateGradients
 from ..linear.curvature import Curvature
 
 Action = Callable[[Array], tuple[Array, Array]]
+#: The barrier's part of the action on a move, and its ``c' dx``, if the slacks hardly feel it.
+Excuse = Callable[[Array], tuple[Array, Array] | None]
 
 #: Limits on gradient steps, and on the conjugate gradients before a dearer preconditioner.
 _GRADIENT_STEPS, _PLAIN_ITERATIONS = 60, 10
@@ -51,11 +53,12 @@ class QuadraticModel:
         self.bulk = curvature.bulk + shift
 
     def minimise(
-        self, subgradient: Array, tolerance: float, turn: int
+        self, subgradient: Array, tolerance: float, turn: int, excuse: Excuse
     ) -> tuple[Array, Array, Array]:
         """The minimiser, a primal subgradient of R there, and ``c' d``.
 
         The envelope's step is ``_SHRINK**turn`` over the curvature, and ``turn`` rises.
+        A stiff barrier magnifies what is left of the split, unless it can ``excuse`` that.
         """
         geometry, x = self.geometry, self.x
         d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
@@ -74,6 +77,9 @@ class QuadraticModel:
             target, subgradient = self._envelope(anchor + d, step)
             whole, dc = self.action(target - x)
             previous, error = error, self._error(whole, subgradient)
+            if error > tolerance and (excused := excuse(target - x - d)):
+                whole, dc = whole - excused[0], dc - excused[1]
+                error = self._error(whole, subgradient)
             if error <= tolerance and self._descends(target):
                 break
             if self.turn == last and error > _STAGNANT * previous:
