@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import peers
@@ -81,6 +82,26 @@ def designs() -> Rows:
             assert result.success, result.message
             times, values = (mine, theirs, theirs / mine), (result.objective, peer)
             yield f"{name}, n = {n}", result.inner_iterations, *times, *map("{:.5g}".format, values)
+
+
+@tabulated(
+    "Deblurring with total variation, beside Clarabel",
+    *("case", "our steps", "Clarabel's", "our seconds", "Clarabel's", "speed-up"),
+    *("our megabytes", "Clarabel's", "objectives differ by"),
+)
+def clarabel() -> Rows:
+    for name, n in product(("deblurring CG1", "deblurring DG0"), (32, 64, 128, 256)):
+        mine, peer = (isolated(run, name, n) for run in ("ours", "clarabel"))
+        steps, times, sizes = ((mine[key], peer[key]) for key in ("steps", "seconds", "megabytes"))
+        error = f"{abs(mine['objective'] / peer['objective'] - 1):.0e}"
+        yield (
+            f"{name[-3:]}, n = {n}",
+            *steps,
+            *times,
+            times[1] / times[0],
+            *map(round, sizes),
+            error,
+        )
 
 
 @tabulated(

@@ -5,6 +5,7 @@ from typing import Any
 import cases
 import numpy as np
 from cases import Case
+from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -166,11 +167,13 @@ class Waves:
 
 
 def named(name: str, n: int) -> Any:
-    """A problem of this file or of ``cases``."""
+    """A problem of this file, of ``cases`` or of ``deblurring``."""
     makers = {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
         "contact": contact,
+        "deblurring CG1": lambda n: Deblurring(n, ("CG", 1)),
+        "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),
         "heat": Heat,
         "boundary heat": lambda n: Heat(n, boundary=True),
         "long heat": lambda n: Heat(n, 500 if n > 4 else 50),

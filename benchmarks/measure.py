@@ -58,7 +58,7 @@ def forward(case: Any) -> float:
 
 
 def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
-    """The ``seconds`` and peak ``megabytes`` of ``"ours"`` or ``"forward"`` in new processes."""
+    """The ``seconds`` and peak ``megabytes`` of one of the ``runs`` below, in new processes."""
     command = [sys.executable, __file__, run, name, str(n), str(repeats)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
@@ -77,12 +77,16 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 
 if __name__ == "__main__":
     run, name, n, repeats = sys.argv[1:5]
-    seconds, outcome = timed({"ours": ours, "forward": forward}[run], name, int(n), int(repeats))
+    runs = {"ours": ours, "forward": forward, "clarabel": lambda case: case.clarabel()}
+    seconds, outcome = timed(runs[run], name, int(n), int(repeats))
     # getrusage would report the parent's peak, which a child inherits.
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     megabytes = COMM_WORLD.allreduce(int(kilobytes) / 1e3)
     figures = {"seconds": outcome if run == "forward" else seconds, "megabytes": megabytes}
     if run == "ours":
         figures |= {"steps": outcome.inner_iterations, "linear": outcome.evaluations["linear"]}
+        figures["objective"] = outcome.objective
+    elif run == "clarabel":
+        figures["objective"], figures["steps"] = outcome
     if COMM_WORLD.rank == 0:
         print(json.dumps(figures))

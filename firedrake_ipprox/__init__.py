@@ -9,13 +9,12 @@ from .core.outer.run import Record, StartError
 from .core.regularizers.nodes import Nodes
 from .core.regularizers.terms import (
     Box,
-    GroupL2Norm,
-    L1Norm,
     L2Ball,
     L2Norm,
     NuclearNorm,
     Regularizer,
     SquaredL2Norm,
+    TotalVariation,
 )
 from .interface.barrier_functional import BarrierReducedFunctional
 from .interface.checkpoint import CheckpointError
@@ -25,6 +24,7 @@ from .interface.result import InfeasibleError, Interrupted, NotConvergedError, R
 from .interface.scipy_method import scipy_method
 from .tape.checks.errors import ReplayError, ReplayWarning
 from .tape.constraints.state_constraint import StateConstraint
+from .tape.norms.terms import GroupL2Norm, L1Norm
 
 __version__ = "0.1.0"
 
@@ -54,6 +54,7 @@ __all__ = [
     "SquaredL2Norm",
     "StartError",
     "StateConstraint",
+    "TotalVariation",
     "maximize",
     "minimize",
     "plot_field",

@@ -1,8 +1,10 @@
 """Small problems, and answers for them that do not come from the package."""
 
+import clarabel
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -92,6 +94,33 @@ def slsqp(hessian, linear, constant, slack=None, bounds=None, start=None, zero=N
     assert result.status in (0, 8), result.message
     assert slack is None or slack(result.x).min() > -1e-8
     return result.fun / scale + constant, result.x
+
+
+def cone_program(quadratic, norms, limits=(), ball=None):
+    """Clarabel's minimum of a quadratic plus ``norms``, with ``A x <= b`` for ``limits``.
+
+    A norm ``(L, b, k)`` sums over the runs of ``k`` entries of ``L x + b``. The ``ball``
+    ``(L, r)`` is ``|L x| <= r``.
+    """
+    (hessian, linear, constant), size = quadratic, len(quadratic[1])
+    runs = [run for L, b, k in norms for run in np.split(np.c_[L, b + 0 * L[:, 0]], len(L) // k)]
+    unit, blocks, cones = np.eye(size + len(runs)), [], []
+    for A, b in limits:
+        blocks.append(np.c_[A @ unit[:size], b + 0 * A[:, 0]])
+        cones.append(clarabel.NonnegativeConeT(len(A)))
+    for top, run in zip(unit[size:], runs, strict=True):
+        blocks += [np.r_[-top, 0][None], np.c_[-run[:, :-1] @ unit[:size], run[:, -1]]]
+        cones.append(clarabel.SecondOrderConeT(len(run) + 1))
+    if ball:
+        blocks += [np.r_[0 * unit[0], ball[1]][None], np.c_[ball[0] @ unit[:size], np.zeros(size)]]
+        cones.append(clarabel.SecondOrderConeT(size + 1))
+    rows, settings = np.vstack(blocks), clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs = False, 1e-10
+    P, A = map(scipy.sparse.csc_matrix, (np.pad(np.triu(hessian), (0, len(runs))), rows[:, :-1]))
+    cost = np.r_[linear, np.ones(len(runs))]
+    solution = clarabel.DefaultSolver(P, cost, A, rows[:, -1], cones, settings).solve()
+    assert "Solved" in str(solution.status)
+    return solution.obj_val + constant
 
 
 def least_squares(S, offset, M, cost):

@@ -103,14 +103,23 @@ def pyadjoint_bounds(bounds: Bounds, controls: Sequence[Control]) -> list[Any]:
 
 
 def terms_by_control(regularizer: Any, pairs: Sequence[Pair]) -> list[list[Regularizer]]:
-    """The terms of R for each control. One regularizer alone applies to each."""
+    """The terms of R for each control.
+
+    One regularizer alone applies to each. A norm with ``of=`` belongs to none, and counts once.
+    """
     each = regularizer if isinstance(regularizer, list | tuple) else [regularizer] * len(pairs)
+    terms, seen = [], set[Regularizer]()
+    for own in map(terms_of, each):
+        terms.append([term for term in own if term not in seen])
+        seen.update(term for term in own if getattr(term, "of", None) is not None)
     if len(each) != len(pairs):
-        raise ValueError(
-            f"There are {len(each)} regularizers for {len(pairs)} control(s). Give one for each "
-            "control, None where there is none, and add terms with +."
-        )
-    return [terms_of(own) + _box(*pair) for own, pair in zip(each, pairs, strict=True)]
+        if not each or not all(own and seen.issuperset(own) for own in map(terms_of, each)):
+            raise ValueError(
+                f"There are {len(each)} regularizers for {len(pairs)} control(s). Give one for "
+                "each control, None where there is none, and add terms with +."
+            )
+        terms = [sum(terms, []), *([] for _ in pairs[1:])]
+    return [own + _box(*pair) for own, pair in zip(terms, pairs, strict=True)]
 
 
 def _box(lower: Any, upper: Any) -> list[Regularizer]:

@@ -14,7 +14,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..core.constraints.barrier import check_bounds
 from ..core.problem.protocol import EvaluationError, Problem, Values
-from ..core.problem.ranks import EPSILON, Array, Ranks
+from ..core.problem.ranks import EPSILON, Array, Operator, Ranks
+from ..core.problem.stiffness import Stiffness
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,14 @@ class ArrayConstraint:
     keep_feasible: Any = False
 
     @classmethod
+    def linear(cls, matrix: Any, lower: Any, upper: Any, keep: Any = False) -> ArrayConstraint:
+        zero = scipy.sparse.csr_array((matrix.shape[1],) * 2)
+        return cls(lambda x: matrix @ x, lower, upper, lambda x: matrix, lambda x, v: zero, keep)
+
+    @classmethod
     def convert(cls, constraint: Any, name: str) -> ArrayConstraint:
         if isinstance(constraint, LinearConstraint):
-            matrix = constraint.A
-            zero = scipy.sparse.csr_array((matrix.shape[1],) * 2)
-            return cls(
-                lambda x: matrix @ x,
-                constraint.lb,
-                constraint.ub,
-                lambda x: matrix,
-                lambda x, v: zero,
-                constraint.keep_feasible,
-            )
+            return cls.linear(constraint.A, constraint.lb, constraint.ub, constraint.keep_feasible)
         if isinstance(constraint, NonlinearConstraint):
             return cls(
                 constraint.fun,
@@ -123,8 +120,9 @@ class ArrayProblem(Problem):
         constraints: list[ArrayConstraint],
         sizes: list[int],
         bounds: tuple[Any, Any],
+        preconditioner: Callable[[Stiffness, Stiffness, Array], Operator | None],
     ) -> None:
-        self._bounds = bounds
+        self._bounds, self._preconditioner = bounds, preconditioner
         self._kept = [constraint for constraint in constraints if np.any(constraint.keep_feasible)]
         self.confined = bool(self._kept)
         self._fun, self._jac, self._hessian = fun, jac, hessian
@@ -200,7 +198,12 @@ class ArrayProblem(Problem):
 
         return differenced
 
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def preconditioner(
+        self, own: Stiffness, stiffness: Stiffness, floor: Array | None, free: Array
+    ) -> Operator | None:
+        return self._preconditioner(own if floor is None else own + floor, stiffness, free)
+
+    def hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         if self._hessian is None:
             raise NotImplementedError("neither hess nor hessp was given")
         if self._curvatures is None:

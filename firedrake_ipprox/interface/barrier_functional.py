@@ -16,6 +16,7 @@ from ..core.constraints.kernels import Kernel, as_kernel
 from ..core.options import Options
 from ..core.problem.oracle import Oracle, Point
 from ..core.problem.ranks import Array
+from ..core.problem.stiffness import Stiffness
 from ..core.start.immovable import ROUND_OFF, pin_immovable
 from ..tape.checks.errors import warn
 from ..tape.model import Model, unwrap
@@ -39,7 +40,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         self._controls = Enlist(unwrap(rf).controls)
         self._controls.listed = getattr(unwrap(rf).controls, "listed", len(self._controls) > 1)
         self._model = model = Model(rf, constraints, Options())
-        penalty = model.penalty([[] for _ in self._controls], nodal=True)
+        penalty = model.penalty(nodal=True)
         self._problem = model.problem()
         # A value must not depend on the calls before it.
         model.manner.scripted = model.manner.cold = True
@@ -169,5 +170,5 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         point, barrier = self._here(), self._oracle.barrier
         gradient = self._known_gradient(point)
         stiffness = barrier.stiffness(self.nu * barrier.kernel.second_derivative(-point.slack))
-        action = self._problem.hessian(self._flatten(m_dot), stiffness)[0]
+        action = self._problem.hessian(self._flatten(m_dot), Stiffness(stiffness))[0]
         return self._returned(action + float(hessian_input or 0.0) * gradient, apply_riesz)

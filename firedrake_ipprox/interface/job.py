@@ -74,9 +74,11 @@ def solve(request: Request) -> Result:
 class _Job:
     def __init__(self, request: Request, display: Display) -> None:
         self.request, self.display, options = request, display, request.options
-        self.model = model = Model(request.functional, request.constraints, options, request.sign)
+        self.model = model = Model(
+            request.functional, request.constraints, options, request.sign, request.terms
+        )
         self.everyone = model.team.everyone
-        self.penalty = model.penalty(request.terms)
+        self.penalty = model.penalty()
         self.problem = model.problem()
         self.barrier = model.barrier(self.problem, request.kernel)
         notes, warnings = model.messages()
@@ -107,7 +109,10 @@ class _Job:
             )
         x = self.penalty.project(x)
         equalities = Equalities.between(self.everyone, model.limits)
-        oracle = Oracle(self.problem, self.penalty.geometry, self.penalty, self.barrier, equalities)
+        norms = model.norms.cones(model.team, self.barrier.size)
+        oracle = Oracle(
+            self.problem, self.penalty.geometry, self.penalty, self.barrier, equalities, norms
+        )
         run = self.display.run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
         )
@@ -193,6 +198,7 @@ class _Job:
                 )
                 density = np.maximum(self.barrier.sign * signed[self.barrier.index], 0.0)
                 multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
+                multiplier = np.append(multiplier, self.model.norms.multiplier(earlier.duals))
         return np.concatenate(pieces), WarmStart(density, np.inf, multiplier=multiplier)
 
     def _violation(self, run: Run) -> str:
@@ -228,6 +234,10 @@ class _Job:
         iterate, bounded = run.iterate, self.model.bounded
         variables = [b.variable for b in bounded]
         masses = split(variables, iterate.whole_multiplier(run.oracle))
+        duals = [
+            tuple(_described(*part) for part in parts)
+            for parts in self.model.norms.duals(iterate.multiplier)
+        ]
         controls = self.model.controls.primal(iterate.point.x)
         return Result.of(
             run,
@@ -244,6 +254,7 @@ class _Job:
                 _described(v, c)
                 for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)
             ],
+            duals=[parts[0] if len(parts) == 1 else parts for parts in duals],
             model=self.model.name,
             notes=list(self.display.notes),
         )

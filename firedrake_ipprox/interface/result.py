@@ -15,7 +15,7 @@ from ..core.problem.scaling import Tolerance
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A control with its optimality certificate. A callback gets one for each iterate.
+    r"""A control with its optimality certificate. A callback gets one for each iterate.
 
     Attributes
     ----------
@@ -32,7 +32,7 @@ class Result:
     stationarity
         The distance of zero from the Lagrangian's subdifferential, in ``metric``.
     complementarity
-        The pairing of the multipliers with the constraints' slacks.
+        The pairing of the multipliers with the constraints' slacks, plus the gap of ``duals``.
     infeasibility
         The largest residual of an equality, or zero.
     tolerance
@@ -44,6 +44,10 @@ class Result:
         The multipliers over their nodal weights, as Functions (primal).
     states
         For each constraint, its quantity at ``control``.
+    duals
+        For each ``TotalVariation``, and each norm with ``of=``, a Function (primal) or a
+        float :math:`p` with :math:`|p| \le 1`, which is :math:`q / |q|` where the norm's
+        argument :math:`q` does not vanish. With a gradient and jumps, it is a pair.
     outer_iterations, inner_iterations
         The number of barrier subproblems, and of steps in all of them.
     evaluations
@@ -85,6 +89,7 @@ class Result:
     notes: list[str]
     x: Array = field(repr=False)
     infeasibility: float = 0.0
+    duals: list[Any] = field(default_factory=list, repr=False)
 
     @classmethod
     def of(cls, run: Run, sign: float, **described: Any) -> Result:

@@ -20,12 +20,13 @@ from ..core.problem.oracle import Oracle
 from ..core.problem.ranks import Array, Ranks
 from ..core.regularizers.all_controls import Penalty
 from ..core.regularizers.nodes import Nodes
-from ..core.regularizers.terms import Regularizer, resolve, separable_part
+from ..core.regularizers.terms import Regularizer, is_composite, resolve, separable_part
 from ..core.start.violation import violations
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display
 from .interrupts import wants_to_stop
+from .matrix_norms import MatrixNorms
 from .result import Result
 
 _STATUS = {
@@ -72,10 +73,14 @@ def scipy_method(
     converted = [ArrayConstraint.convert(c, f"constraint {k}") for k, c in enumerate(given)]
     geometry = Geometry(ranks, np.ones(len(x0)), "l2")
     (terms,) = terms_by_control(regularizer, [_ends(bounds)])
+    composite = [term for term in terms if is_composite(term)]
+    terms = [term for term in terms if not is_composite(term)]
     penalty = Penalty([resolve(terms, Nodes(geometry.weights))], geometry)
     box = separable_part(terms, Nodes(geometry.weights))
     limits = [c.limits(penalty.project(x0), f"constraint {k}") for k, c in enumerate(converted)]
     sizes = [len(weights) for _, _, weights in limits]
+    norms = MatrixNorms(composite, len(x0), sum(sizes))
+    limits += [image.limits(x0, "a norm") for image in norms.images]
 
     def hessian(x: Array) -> Callable[[Array], Any]:
         if callable(hess):
@@ -87,12 +92,15 @@ def scipy_method(
         lambda x: fun(x, *args),
         (lambda x: jac(x, *args)) if callable(jac) else None,
         hessian if callable(hess) or callable(hessp) else None,
-        converted,
-        sizes,
+        converted + norms.images,
+        [len(weights) for _, _, weights in limits],
         (box.lower, box.upper),
+        norms.preconditioner,
     )
     inequalities = Barrier.between(ranks, as_kernel(barrier), limits)
-    oracle = Oracle(problem, geometry, penalty, inequalities, Equalities.between(ranks, limits))
+    oracle = Oracle(
+        problem, geometry, penalty, inequalities, Equalities.between(ranks, limits), norms.cones()
+    )
     display = Display(bool(settings.disp), MPI.COMM_WORLD.rank == 0, 1.0)
 
     def observe(run: Run) -> bool:
@@ -100,7 +108,7 @@ def scipy_method(
         if callback is None or not run.is_public:
             return False
         if _wants_result(callback):
-            result = _result(run, sizes, display)
+            result = _result(run, sizes, norms, display)
             return wants_to_stop(ranks, lambda r: callback(intermediate_result=r), result)
         return wants_to_stop(ranks, callback, run.iterate and run.iterate.point.x.copy())
 
@@ -115,7 +123,7 @@ def scipy_method(
         number, amount = owners[np.argmax(amounts)], amounts.max()
         run.message += f" At best, constraint {number} is violated by {amount:.3g}."
     display.finish(run)
-    return _result(run, sizes, display)
+    return _result(run, sizes, norms, display)
 
 
 def _ends(bounds: Any) -> tuple[Any, Any]:
@@ -138,11 +146,11 @@ def _wants_result(callback: Callable[..., Any]) -> bool:
         return False
 
 
-def _result(run: Run, sizes: list[int], display: Display) -> OptimizeResult:
+def _result(run: Run, sizes: list[int], norms: MatrixNorms, display: Display) -> OptimizeResult:
     assert run.iterate is not None
 
     def by_constraint(flat: Array) -> list[Any]:
-        pieces = np.split(flat, np.cumsum(sizes)[:-1])[: len(sizes)]
+        pieces = np.split(flat, np.cumsum(sizes, dtype=int))[:-1]
         return [float(piece[0]) if len(piece) == 1 else piece.copy() for piece in pieces]
 
     point, counts = run.iterate.point, run.oracle.counts
@@ -154,6 +162,7 @@ def _result(run: Run, sizes: list[int], display: Display) -> OptimizeResult:
         multipliers=multipliers,
         multiplier_densities=multipliers,
         states=by_constraint(point.values.c),
+        duals=norms.duals(run.iterate.multiplier),
         model="arrays",
         notes=list(display.notes),
     )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.adjoint import EnsembleReducedFunctional
 from pyadjoint import get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -19,7 +20,7 @@ from ..core.outer.run import start_error
 from ..core.problem.protocol import EvaluationError
 from ..core.problem.ranks import Ranks
 from ..core.regularizers.all_controls import Penalty
-from ..core.regularizers.terms import Regularizer
+from ..core.regularizers.terms import Regularizer, is_composite
 from .checks.traps import refuse_unfollowable, refuse_wrong_replay
 from .constraints.quantities import Bounded, Quantities, integral_node
 from .controls.callbacks import Listener
@@ -32,6 +33,7 @@ from .graph.problem import GraphProblem
 from .graph.variables import Variable
 from .nodes.solve import Manner
 from .nodes.user_objects import FunctionalNode, is_plain, like_controls
+from .norms.collection import Norms
 from .preconditioners.choice import AssembledProblem
 from .publishing import preserving, publish, settle
 from .reading import Script
@@ -63,7 +65,7 @@ def is_first_rank(functional: AbstractReducedFunctional) -> bool:
 
 
 class Model:
-    """``sign * functional`` with ``constraints``, checked and ready to be made a problem."""
+    """``sign * functional`` with ``constraints`` and each control's ``terms`` of R, checked."""
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class Model:
         constraints: Any,
         options: Options,
         sign: float = 1.0,
+        terms: Sequence[list[Regularizer]] = (),
     ):
         if fd.utils.complex_mode:
             raise NotImplementedError(
@@ -87,7 +90,12 @@ class Model:
         moving = getattr(self.functional, "derivative_components", None)
         frozen = set(range(len(functional.controls))).difference(moving) if moving else set()
         self.controls = Controls(functional.controls, ranks, frozen)
-        self.quantities = Quantities(constraints, self.controls, tape, self.library)
+        terms = terms or [[] for _ in functional.controls]
+        self.norms = Norms(terms)
+        self._terms = [[term for term in own if not is_composite(term)] for own in terms]
+        self.quantities = Quantities(
+            constraints, self.norms.quantities, self.controls, tape, self.library
+        )
         self._objective = [self.functional.functional.block_variable] if self.plain else []
         if self.plain and not isinstance(self.functional.functional, float):
             raise TypeError(
@@ -126,13 +134,13 @@ class Model:
         text = f"Neither the functional nor a constraint depends on control {numbers} on the tape."
         return [text] if unused else []
 
-    def penalty(self, terms: Sequence[list[Regularizer]], nodal: bool = False) -> Penalty:
-        """R for these terms of each control. Call it before ``problem``.
+    def penalty(self, nodal: bool = False) -> Penalty:
+        """The terms of R that have a prox. Call it before ``problem``.
 
         ``nodal`` ignores the controls' Riesz maps.
         """
         penalty, self._smooth, notes = self.controls.penalty(
-            terms, self.team.controls, self.options.options_prefix, nodal
+            self._terms, self.team.controls, self.options.options_prefix, nodal, bool(self.norms)
         )
         self.notes += notes
         return penalty
@@ -141,6 +149,8 @@ class Model:
         """The inequalities, with the bounds as they are now."""
         self.bounded = self.quantities.bound(problem.quantities)
         self.limits = [(b.lower, b.upper, b.weights) for b in self.bounded]
+        unbounded = np.full(self.norms.size, np.inf)
+        self.limits.append((-unbounded, unbounded, np.zeros(self.norms.size)))
         return Barrier.between(self.team.everyone, kernel, self.limits)
 
     def problem(self) -> AssembledProblem:
@@ -157,6 +167,10 @@ class Model:
             nodes, objective = own + nodes, (output, 1.0)
         extras = [integral_node(self.library, *term) for term in self._smooth]
         observers, quantities = self.quantities.build(script, self._other_functional)
+        count = len(self.quantities.constraints)
+        observers += self.norms.build(
+            controls, self.team, quantities[count:], self.quantities.changing
+        )
         for node in (*extras, *observers):
             node.keeps = node.keeps or not any(node in each.nodes for each in self.scripts[1:])
         problem = AssembledProblem(
@@ -165,7 +179,7 @@ class Model:
             objective,
             self.sign,
             [node.output for node in extras],
-            quantities,
+            quantities[:count] + self.norms.variables,
             self.team,
         )
         problem.configure(self.options)

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..problem.coupling import Coupling, Taken
 from ..problem.ranks import Array, Ranks
+from ..problem.stiffness import Stiffness
 from .barrier import are_equal, stacked
 
 #: The first rigidity, its limits, and the factor by which it changes.
@@ -119,8 +120,8 @@ class Equalities(Coupling):
     def aim(self, c: Array) -> Array:
         return self.spread(self._aim(self.residual(c)))
 
-    def stiffness(self, c: Array) -> Array:
-        return self.spread(self.rigidity * self._weight)
+    def stiffness(self, c: Array) -> Stiffness:
+        return Stiffness(self.spread(self.rigidity * self._weight))
 
     def merit(self, c: Array) -> float:
         residual = self.residual(c)

@@ -53,6 +53,7 @@ class Iterate:
     ) -> Iterate:
         """With the couplings as they are now."""
         gap = oracle.barrier.pair(density, point.slack)
+        gap += sum(each.gap(point.values.c) for each in oracle.norms)
         coupled = oracle.coupled(), oracle.equalities.violation(point.values.c)
         return cls(point, density, nu, stationarity, gap, certified, step, *coupled)
 

@@ -70,7 +70,7 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
     oracle.length = rough_length(oracle, point, derivative)
     geometry, ranks = oracle.geometry, oracle.barrier.ranks
     probe = geometry.primal(derivative) if geometry.ranks.any(derivative) else np.ones_like(point.x)
-    idle = np.zeros(oracle.barrier.size)
+    idle = oracle.idle
 
     def failure(attempt: Callable[[], object]) -> str:
         reason = ""
@@ -116,8 +116,8 @@ def examine_derivatives(oracle: Oracle, point: Point, derivative: Array, method:
 
 def pick_method(oracle: Oracle, point: Point, derivative: Array, tol: float | None) -> str:
     """What ``"auto"`` stands for, once the derivatives have been examined."""
-    if oracle.has_hessian:
-        return "newton"
+    if oracle.has_hessian or oracle.norms:
+        return "newton" if oracle.has_hessian else "lbfgs"
     # L-BFGS meets a large prox that is not entrywise by dozens of actions a step.
     # Plain steps are then much quicker, unless they must be very accurate.
     dear = oracle.penalty.separable is None and oracle.geometry.ranks.sum(len(point.x)) > _MANY
@@ -144,10 +144,10 @@ def _comfortable(oracle: Oracle, point: Point, derivative: Array, scales: Scales
 
 def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
     """The entries that can move and that something depends on."""
-    term, geometry = oracle.penalty.separable, oracle.geometry
+    term, geometry = oracle.penalty.entrywise, oracle.geometry
     if term is None:
         return np.ones(len(point.x), bool)
-    if geometry.riesz:
+    if geometry.riesz or oracle.penalty.separable is None:
         return term.lower < term.upper
     felt = (term.l1 > 0) | (term.quadratic > 0)
 
@@ -159,7 +159,7 @@ def _free(oracle: Oracle, point: Point, gradients: list[Array]) -> Array:
     if oracle.has_hessian and geometry.ranks.any(~felt):  # a slope may vanish by symmetry
         with suppress(EvaluationError):
             probe = ~felt * geometry.ranks.random(len(felt))
-            felt |= feel(oracle.hessian(probe, np.zeros(oracle.barrier.size))[0])
+            felt |= feel(oracle.hessian(probe, oracle.idle)[0])
     return felt & (term.lower < term.upper)
 
 
@@ -192,12 +192,13 @@ def start_solver(
     scales = accuracy.scales
     slack = _comfortable(oracle, point, derivative, scales)
     gap, known = scales.gap * (_GENTLE if method == "proxgrad" else 1.0), None
-    if warm and barrier.mass:
+    if warm and (barrier.mass or oracle.norms):
         gap, known = warm.complementarity, warm.density
         if known is not None:
             gradient = oracle.lagrangian(point, known)
             residual = geometry.norm(penalty.descent(point.x, gradient, 1 / scales.curvature))
-            gap = max(barrier.pair(known, point.slack), _WARM_GAP * residual * scales.length)
+            left = sum(each.gap(point.values.c) for each in oracle.norms)
+            gap = max(left + barrier.pair(known, point.slack), _WARM_GAP * residual * scales.length)
             slack = np.maximum(point.slack, TINY)
         gap = min(max(gap, accuracy.at(point).complementarity / 2), scales.gap)
     nu = options.nu_initial or (warm and warm.nu) or nu_for(oracle, slack, gap)
@@ -206,6 +207,8 @@ def start_solver(
         density = np.maximum(
             known, barrier.density(_comfortable(oracle, point, derivative, scales), nu)
         )
+    for each in oracle.norms:
+        each.start(point.values.c, gap, keep=known is not None)
     gradient = (
         oracle.lagrangian(point, density)
         if oracle.constrained or not oracle.has_hessian
@@ -218,10 +221,9 @@ def start_solver(
         return ProximalGradient(oracle, start, accuracy, options)
 
     gradients = [derivative, gradient]
-    for each in oracle.couplings:
-        gradients.append(
-            oracle.pullback(each.stiffness(point.values.c) * barrier.ranks.random(barrier.size))
-        )
+    for coupling in oracle.couplings:
+        stiffness = coupling.stiffness(point.values.c)
+        gradients.append(oracle.pullback(stiffness * barrier.ranks.random(barrier.size)))
     free = _free(oracle, point, gradients)
     curvature: Curvature
     if method == "newton" and plan.switches:
@@ -232,7 +234,7 @@ def start_solver(
         curvature = LimitedMemoryCurvature(oracle, scales, options)
     # Without state constraints an L-BFGS model costs no solves, so R can be met exactly.
     cheap_model = method == "lbfgs" and not oracle.constrained and geometry.riesz is None
-    if penalty.separable is None or cheap_model or by_prox:
+    if penalty.entrywise is None or cheap_model or by_prox:
         return ProximalNewton(oracle, start, accuracy, options, gradient, curvature)
     level = barrier.pair(barrier.density(slack, nu), slack) or gap
     return InteriorNewton(oracle, start, accuracy, options, gradient, curvature, free, level)

@@ -76,6 +76,8 @@ class Run:
     history: list[Record] = field(default_factory=list)
     #: While narrow bands are equalities, the barrier that has them.
     _banded: Barrier | None = None
+    #: The derivative at the start, while the oracle is still linearised there.
+    _derivative: Array | None = None
 
     def solve(self, x: Array, warm: WarmStart | None = None) -> None:
         """Run from ``x`` until ``status`` says why not."""
@@ -128,7 +130,10 @@ class Run:
 
     def _recall(self, warm: WarmStart | None) -> None:
         known = None if warm is None else warm.multiplier
-        self.oracle.equalities.reset(np.zeros(self.oracle.barrier.size) if known is None else known)
+        known = np.zeros(self.oracle.barrier.size) if known is None else known
+        self.oracle.equalities.reset(known)
+        for each in self.oracle.norms:
+            each.adopt(known)
 
     def _is_astray(self) -> bool:
         lost = self.status in ("stalled", "unbounded")
@@ -141,6 +146,11 @@ class Run:
     def _first_point(self, x: Array, warm: WarmStart | None) -> Point:
         """Evaluate the start, and find out which inequalities and derivatives there are."""
         oracle = self.oracle
+        if oracle.norms and self.method == "proxgrad":
+            raise ValueError(
+                "method='proxgrad' needs a prox, which TotalVariation and a norm with of= do not "
+                "have. Use 'newton' or 'lbfgs', or leave method out."
+            )
         self.end("running", "The run is in progress.")
         self._whole = oracle.barrier
         self._recall(warm)
@@ -148,7 +158,7 @@ class Run:
         point, moved = pin_immovable(oracle, point)
         self._moved = self._whole.restrict(oracle.barrier, moved)
         self.iterate = self._unrated(point)
-        self._derivative: Array | None = oracle.derivative(point)
+        self._derivative = oracle.derivative(point)
         missing = examine_derivatives(oracle, point, self._derivative, self.method)
         self._switches = self.method == "auto"
         if self.method == "auto":

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from .ranks import Array
+from .stiffness import Stiffness
 
 
 class Taken(NamedTuple):
@@ -27,8 +28,8 @@ class Taken(NamedTuple):
 class Coupling(ABC):
     """A smooth term ``merit(c)`` of the subproblem, whose parameters follow the run.
 
-    Its derivative is ``aim(c)``. A step's model has ``multiplier()`` in the Lagrangian
-    instead, and moves that to ``aim(c) + stiffness(c) * dc``.
+    A step's model has ``multiplier()`` in the Lagrangian in place of its derivative,
+    and moves that to ``aim(c) + stiffness(c) * dc``.
     """
 
     @abstractmethod
@@ -39,7 +40,7 @@ class Coupling(ABC):
     def aim(self, c: Array) -> Array: ...
 
     @abstractmethod
-    def stiffness(self, c: Array) -> Array: ...
+    def stiffness(self, c: Array) -> Stiffness: ...
 
     @abstractmethod
     def merit(self, c: Array) -> float: ...
@@ -48,6 +49,40 @@ class Coupling(ABC):
     def advance(self, step: Taken) -> None:
         """Move the dual unknown, and choose the parameters of the next step."""
 
+    def derivative(self, c: Array) -> Array:
+        """That of ``merit``."""
+        return self.aim(c)
+
     def admits(self, before: Array, after: Array) -> bool:
         """Whether a step between these quantities may be judged by the merit function."""
         return True
+
+
+class Smoothed(Coupling):
+    """A nonsmooth convex term on its central path, where the complementarity is ``level``.
+
+    Its argument is the quantities or the control. The merit function is that at ``goal``.
+    """
+
+    level = goal = 0.0
+    #: Whether the aim extrapolates along the path, at the risk of giving no descent.
+    bold = False
+
+    def head_for(self, goal: float, bold: bool) -> None:
+        self.goal, self.bold = goal, bold
+
+    @abstractmethod
+    def start(self, v: Array, level: float, keep: bool = False) -> None:
+        """Put the dual on the path at ``v``, or ``keep`` it if it is near."""
+
+    @abstractmethod
+    def level_after(self, v: Array, dv: Array, length: float, dual_length: float) -> float:
+        """The complementarity that a step of these lengths would leave."""
+
+    def inside(self, v: Array, part: float) -> Array:
+        """``v``, with ``part`` of the room that a start needs from the domain's boundary."""
+        return v
+
+    def longest(self, v: Array, dv: Array, fraction: float) -> float:
+        """The largest step up to 1 that goes at most ``fraction`` of the way to that boundary."""
+        return 1.0

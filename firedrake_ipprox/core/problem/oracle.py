@@ -12,10 +12,12 @@ import numpy as np
 from ..constraints.barrier import Barrier
 from ..constraints.equalities import Equalities
 from ..regularizers.all_controls import Penalty
+from ..regularizers.cones import Cones
 from .coupling import Coupling
 from .geometry import Geometry
 from .protocol import EvaluationError, Problem, Values
 from .ranks import Array
+from .stiffness import Stiffness
 
 COUNTED = ("state", "adjoint", "tangent", "hessian", "linear", "factorisations", "failed")
 
@@ -27,6 +29,8 @@ _ROWS, _PROBES = 24, 8
 _DIFFERENCE_STEP = 1e-6
 #: A difference that leaves the feasible set is tried again with this part of its step.
 _SHORTER = 1e-2
+#: Norms below this part of the objective are the round-off of zero, whose signs mean nothing.
+_UNFELT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Point:
 
 @dataclass
 class Oracle:
-    """Minimise ``F + penalty`` subject to ``barrier`` and ``equalities``, in ``geometry``.
+    """Minimise ``F + penalty + norms`` subject to ``barrier`` and ``equalities``.
 
     Missing tangents and Hessians are replaced by differences over a small part of
     ``length``. ``poll`` runs before each solve, so that a caller can interrupt.
@@ -56,6 +60,7 @@ class Oracle:
     penalty: Penalty
     barrier: Barrier
     equalities: Equalities
+    norms: list[Cones] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(COUNTED, 0)))
     poll: Callable[[], None] = lambda: None
     length: float = 1.0
@@ -69,7 +74,7 @@ class Oracle:
 
     @property
     def couplings(self) -> list[Coupling]:
-        return [self.equalities] if self.equalities else []
+        return [self.equalities, *self.norms] if self.equalities else [*self.norms]
 
     @property
     def constrained(self) -> bool:
@@ -80,6 +85,13 @@ class Oracle:
         """The multiplier of all couplings."""
         return sum((each.multiplier() for each in self.couplings), np.zeros(self.barrier.size))
 
+    def norms_at(self, c: Array) -> float:
+        return sum(each.value(c) for each in self.norms)
+
+    @property
+    def idle(self) -> Stiffness:
+        return Stiffness.zero(self.barrier.size)
+
     def _count(self, name: str) -> None:
         self.poll()
         self.counts[name] += 1
@@ -89,7 +101,7 @@ class Oracle:
             raise EvaluationError(f"{what} is NaN or infinite")
 
     def point(self, values: Values) -> Point:
-        objective = values.f + self.penalty.value(values.x)
+        objective = values.f + self.penalty.value(values.x) + self.norms_at(values.c)
         slack = self.barrier.slack(values.c)
         return Point(values, objective, slack, self.barrier.holds(values.c))
 
@@ -121,8 +133,12 @@ class Oracle:
         return self.gradient(point.values, self.barrier.multiplier(density) + self.coupled())
 
     def derivative(self, point: Point) -> Array:
-        """The dual derivative of F alone."""
-        return self.gradient(point.values, np.zeros(self.barrier.size))
+        """The dual derivative of F, plus a subgradient of the norms."""
+        c, pull = point.values.c, np.zeros(self.barrier.size)
+        for each in self.norms:
+            if each.value(c) > _UNFELT * abs(point.objective):
+                pull += each.subgradient(c)
+        return self.gradient(point.values, pull)
 
     def row_norms(self, index: Array) -> Array:
         """The dual norms of the derivatives of ``c[index]``, or for many an estimate."""
@@ -157,14 +173,14 @@ class Oracle:
         changes = [(moved.c - self._base[0].c) / step for moved, step in self._displaced(dx)]
         return sum(changes, np.zeros(self.barrier.size))
 
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         """See :meth:`Problem.hessian`."""
         if not self.has_hessian:
             return self.difference_hessian(dx, stiffness)
         self._count("hessian")
         return self.problem.hessian(dx, stiffness)
 
-    def difference_hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def difference_hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         """``hessian`` from one more gradient. It moves the linearisation a little."""
         at, weight, multiplier, gradient = self._base
         action, dc = np.zeros_like(gradient), np.zeros_like(at.c)

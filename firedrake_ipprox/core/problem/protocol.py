@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .ranks import Array, Operator
+from .stiffness import Stiffness
 
 
 class EvaluationError(ArithmeticError):
@@ -24,7 +25,7 @@ class Values:
 
 
 class Inverse(ABC):
-    """Solves with ``Problem.hessian + diagonal`` on the ``free`` entries, nearly exactly."""
+    """Solves with ``Problem.hessian + own`` on the ``free`` entries, nearly exactly."""
 
     #: Whether it is a factorisation, so that further solves are cheap.
     factorises = False
@@ -42,7 +43,7 @@ class Inverse(ABC):
         """What a step with it is expected to cost, in a unit of the problem's."""
 
     @abstractmethod
-    def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
+    def prepare(self, own: Stiffness, stiffness: Stiffness, free: Array) -> bool:
         """Get ready for solves at the point of the last gradient; false if that fails."""
 
     @abstractmethod
@@ -60,8 +61,8 @@ class Problem(ABC):
     """Values and derivatives of ``x -> (F, c)``.
 
     ``gradient`` fixes the point and the multiplier that the other derivatives
-    refer to; ``evaluate`` does not disturb them. A *stiffness* is a nonnegative
-    diagonal matrix on ``c``. A derivative that does not exist may raise anything.
+    refer to; ``evaluate`` does not disturb them. A ``stiffness`` acts on ``c``, and
+    an ``own`` one on ``x``. A derivative that does not exist may raise anything.
     """
 
     #: Whether ``tangent`` and ``hessian`` need no check before they are relied on.
@@ -86,13 +87,16 @@ class Problem(ABC):
         """The change ``c' dx``."""
 
     @abstractmethod
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         """The dual vector ``(L'' + c'^T stiffness c') dx``, and ``c' dx``."""
 
-    def preconditioner(self, diagonal: Array, floor: Array, free: Array) -> Operator | None:
-        """A cheap approximate inverse of ``L'' + diagonal`` on the ``free`` entries.
+    def preconditioner(
+        self, own: Stiffness, stiffness: Stiffness, floor: Array | None, free: Array
+    ) -> Operator | None:
+        """A cheap approximate inverse of ``hessian + own`` on the ``free`` entries.
 
-        ``floor`` estimates the diagonal of ``L''`` where the problem cannot.
+        ``floor`` estimates the diagonal of ``L''`` where the problem cannot. Without it,
+        ``L''`` is left out.
         """
         return None
 
@@ -104,6 +108,6 @@ class Problem(ABC):
         """What is known to be nonsmooth in F or c, with the remedy; empty if nothing is."""
         return ""
 
-    def stiffness_for(self, stiffness: Array) -> Array:
+    def stiffness_for(self, stiffness: Stiffness) -> Stiffness:
         """What an ``inverse`` is to be prepared with, in a step that has ``stiffness``."""
         return stiffness

@@ -44,10 +44,10 @@ _UNBOUNDED = 1e100
 
 def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
     """A first guess at the size of a control, good enough to probe with."""
-    geometry, box = oracle.geometry, oracle.penalty.separable
+    geometry, box = oracle.geometry, oracle.penalty.entrywise
     slope = geometry.dual_norm(derivative)
     unit = geometry.norm(np.ones_like(point.x))
-    guesses = [abs(point.values.f) / slope if slope else 0.0]
+    guesses = [(abs(point.values.f) + oracle.norms_at(point.values.c)) / slope if slope else 0.0]
     if box:
         ends = np.abs([box.lower, box.upper])
         guesses.append(geometry.norm(np.where(np.isfinite(ends), ends, 0.0).max(axis=0)))
@@ -83,7 +83,7 @@ class Scales:
         # Differences cannot tell a very small curvature from none.
         curved = curvature * rough > (0.0 if oracle.has_hessian else _FLAT * slope)
         travel = min(slope / curvature, _FAR * rough) if curved else rough
-        if (box := oracle.penalty.separable) and not geometry.gram:
+        if (box := oracle.penalty.entrywise) and not geometry.gram:
             travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, _UNBOUNDED)))
         length, energy = max(size, travel), curvature_along(oracle, x) * size**2
         if length < _NEGLIGIBLE * rough:
@@ -96,12 +96,12 @@ class Scales:
 
 def curvature_along(oracle: Oracle, direction: Array) -> float:
     """The size of the Lagrangian's and the quadratic term's Rayleigh quotient."""
-    geometry, separable = oracle.geometry, oracle.penalty.separable
+    geometry, separable = oracle.geometry, oracle.penalty.entrywise
     size = geometry.norm(direction)
     if not size:
         return 0.0
     try:
-        action = oracle.hessian(direction, np.zeros(oracle.barrier.size))[0]
+        action = oracle.hessian(direction, oracle.idle)[0]
     except EvaluationError:
         return 0.0
     if separable:

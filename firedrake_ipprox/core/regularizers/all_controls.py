@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..problem.coupling import Smoothed
 from ..problem.geometry import Geometry
 from ..problem.ranks import Array
 from .nodes import Nodes
@@ -23,16 +24,26 @@ class Penalty:
     def __init__(self, parts: Sequence[Proximal], geometry: Geometry) -> None:
         self.parts, self.geometry = parts, geometry
         self._splits = np.cumsum([len(part.nodes.weights) for part in parts])[:-1]
-        #: R as one entrywise function, if it is one.
+        #: The entrywise terms, if all others are cones; and the same if there are no others.
+        self.entrywise: Separable | None = None
         self.separable: Separable | None = None
-        if all(isinstance(part, Separable) for part in parts):
+        bases = [part.entrywise() for part in parts]
+        if all(bases):
             weights = np.concatenate([part.nodes.weights for part in parts])
             arrays = (
-                np.concatenate([getattr(part, name) for part in parts])
+                np.concatenate([getattr(base, name) for base in bases])
                 for name in ("lower", "upper", "l1", "quadratic")
             )
-            self.separable = Separable(Nodes(weights, None, geometry.ranks), *arrays)
+            self.entrywise = Separable(Nodes(weights, None, geometry.ranks), *arrays)
             self._stretch = weights / geometry.weights
+        if all(isinstance(part, Separable) for part in parts):
+            self.separable = self.entrywise
+
+    def cones(self) -> list[Smoothed]:
+        """What R has beyond its ``entrywise`` terms."""
+        size, starts = len(self.geometry.weights), [0, *self._splits]
+        pairs = zip(self.parts, starts, strict=True)
+        return [cone for part, start in pairs for cone in part.cones(size, start)]
 
     def value(self, x: Array) -> float:
         if self.separable:

@@ -10,13 +10,18 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
+from ..problem.coupling import Smoothed
 from ..problem.ranks import EPSILON, TINY, Array
+from .ball import Ball
+from .cones import Cones, Norm, WholeCone
 from .nodes import Nodes
 
 #: A prox with this step is the projection onto the domain.
 VANISHING_STEP = 1e-100
 #: The relative round-off of a sum over all entries.
 _SUM_ERROR = 1e-12
+#: A ball that leaves this part of its radius within the bounds has no interior to speak of.
+_THIN = 1e-6
 #: Halvings that bring an interval of length 1 down to round-off.
 _BISECTIONS = 54
 
@@ -31,6 +36,14 @@ class Proximal(ABC):
 
     @abstractmethod
     def prox(self, v: Array, step: float) -> Array: ...
+
+    def entrywise(self) -> Separable | None:
+        """The entrywise terms, if ``cones`` has all the others."""
+        return None
+
+    def cones(self, size: int, start: int) -> list[Smoothed]:
+        """Those, for the entries from ``start`` on in a vector of ``size``."""
+        return []
 
 
 def _soft(v: Array, threshold: Array) -> Array:
@@ -55,6 +68,9 @@ class Separable(Proximal):
     def prox(self, v: Array, step: float | Array) -> Array:
         shrunk = _soft(v, step * self.l1) / (1.0 + step * self.quadratic)
         return np.clip(shrunk, self.lower, self.upper)
+
+    def entrywise(self) -> Separable:
+        return self
 
     def is_smooth_at(self, u: Array) -> Array:
         """The entries that are on no bound and on no kink."""
@@ -81,6 +97,7 @@ class Groups(Proximal):
 
     def __init__(self, base: Separable, size: int, weight: Array) -> None:
         self.nodes, self.base, self.size, self.weight = base.nodes, base, size, weight
+        self._masses = self.nodes.weights[::size] * weight
         quadratic = base.quadratic.reshape(-1, size)
         cone = np.isin(base.lower, (0, -math.inf)) & np.isin(base.upper, (0, math.inf))
         self._homogeneous = np.all(cone) and np.all(quadratic == quadratic[:, :1])
@@ -89,8 +106,14 @@ class Groups(Proximal):
         return np.linalg.norm(u.reshape(-1, self.size), axis=1)
 
     def value(self, u: Array) -> float:
-        masses = self.nodes.weights[:: self.size] * self.weight
-        return self.base.value(u) + self.nodes.ranks.dot(masses, self._norms(u))
+        return self.base.value(u) + self.nodes.ranks.dot(self._masses, self._norms(u))
+
+    def entrywise(self) -> Separable:
+        return self.base
+
+    def cones(self, size: int, start: int) -> list[Smoothed]:
+        norm = Norm(start, self.size, self._masses, self.nodes.ranks.sum(self._masses))
+        return [*Cones.of(self.nodes.ranks, size, [norm])]
 
     def prox(self, v: Array, step: float) -> Array:
         if self._homogeneous:
@@ -189,6 +212,19 @@ class Radial(Proximal):
         if norm > self.radius * (1.0 + _SUM_ERROR):
             return math.inf
         return self.base.value(u) + self.weight * norm
+
+    def entrywise(self) -> Separable | None:
+        has_interior = self.nodes.norm(self._nearest) < (1 - _THIN) * self.radius
+        return self.base.entrywise() if has_interior else None
+
+    def cones(self, size: int, start: int) -> list[Smoothed]:
+        nodes, cones = self.nodes, self.base.cones(size, start)
+        index = start + np.arange(len(nodes.weights))
+        if self.weight > 0:
+            cones.append(WholeCone(nodes.ranks, size, index, nodes.weights, self.weight))
+        if self.radius < math.inf:
+            cones.append(Ball(nodes, size, index, self.radius, self._nearest))
+        return cones
 
     def prox(self, v: Array, step: float) -> Array:
         # Norm and ball act as an extra quadratic term, as in Groups.prox.

@@ -14,7 +14,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class Regularizer(ABC):
             return NotImplemented
         return Sum([*terms_of(self), *terms_of(other)])
 
+    def __radd__(self, other: int) -> Regularizer:
+        """For ``sum``, which starts from zero."""
+        return self if isinstance(other, Real) and other == 0 else NotImplemented
+
     def __repr__(self) -> str:
         return type(self).__name__
 
@@ -59,14 +63,22 @@ class _BuiltIn(Regularizer):
         return resolve(terms_of(self), nodes).prox(v, step)
 
 
-class _Weighted(_BuiltIn):
+class Weighted(_BuiltIn):
+    """A term under an integral."""
+
+    #: What it is the norm of, if not of the control.
+    of: Any = None
+
     def __init__(self, weight: Any = 1.0, *, measure: Any = None) -> None:
         self.weight = weight
         self.measure = measure
         if isinstance(weight, Real | np.ndarray):
-            self._check(Ranks(), np.asarray(weight))
+            self.check(Ranks(), np.asarray(weight))
 
-    def _check(self, ranks: Ranks, weight: Array) -> None:
+    def __repr__(self) -> str:
+        return type(self).__name__ + "(of=...)" * (self.of is not None)
+
+    def check(self, ranks: Ranks, weight: Array) -> None:
         if ranks.any(~(np.isfinite(weight) & (weight >= 0))):
             raise ValueError(
                 f"The weight of {self!r} is negative, infinite or NaN. It must be finite and "
@@ -76,19 +88,28 @@ class _Weighted(_BuiltIn):
     def sample(self, nodes: Nodes) -> Array:
         """The weight at every entry, relative to the nodal weights."""
         weight = nodes.sample(self.weight, f"the weight of {self!r}")
-        self._check(nodes.ranks, weight)
+        self.check(nodes.ranks, weight)
         return weight if self.measure is None else weight * nodes.share(self.measure)
 
 
-class L1Norm(_Weighted):
-    r""":math:`\int w \sum_k |u_k|`, over ``measure`` if given. It yields exact zeros."""
+class L1Norm(Weighted):
+    r""":math:`\int w \sum_k |u_k|`. The exported class is in ``tape.norms``, and adds ``of``."""
 
 
-class SquaredL2Norm(_Weighted):
+class SquaredL2Norm(Weighted):
     r""":math:`\frac12 \int w |u|^2`, over ``measure`` if given."""
 
 
-class _Grouped(_Weighted):
+class TotalVariation(Weighted):
+    r""":math:`\int w |\nabla u|_2`, plus :math:`\int w |[u]|_2` over the facets where u jumps.
+
+    It yields controls that are piecewise constant. There is no smoothing parameter.
+    ``measure`` is a part of the cells, such as ``dx(1)``; for a continuous control it may be a
+    boundary, such as ``ds``, where the derivative along it counts.
+    """
+
+
+class _Grouped(Weighted):
     def __init__(
         self, weight: Any = 1.0, *, shape: int | Sequence[int] | None = None, measure: Any = None
     ) -> None:
@@ -113,10 +134,7 @@ class _Grouped(_Weighted):
 
 
 class GroupL2Norm(_Grouped):
-    r""":math:`\int w |u(x)|_2`: all components of a vector control vanish together.
-
-    For a plain array, ``shape`` is the number of consecutive entries in a group.
-    """
+    r""":math:`\int w |u(x)|_2`. The exported class is in ``tape.norms``, and adds ``of``."""
 
 
 class NuclearNorm(_Grouped):
@@ -171,10 +189,10 @@ class Box(_BuiltIn):
 
 
 class Sum(_BuiltIn):
-    """A sum of regularizers, refused at once unless it has an exact prox."""
+    """A sum of regularizers, refused at once unless those of the control have an exact prox."""
 
     def __init__(self, terms: list[Regularizer]) -> None:
-        self.terms = terms
+        self.terms, terms = terms, [term for term in terms if not is_composite(term)]
         coupled = _coupled(terms)
         if not coupled:
             return
@@ -205,6 +223,11 @@ def terms_of(regularizer: Regularizer | None) -> list[Regularizer]:
             "A smooth term belongs in the functional."
         )
     return list(regularizer.terms) if isinstance(regularizer, Sum) else [regularizer]
+
+
+def is_composite(term: Regularizer) -> TypeGuard[Weighted]:
+    """Whether a term is the norm of something else than the control, and so has no prox."""
+    return isinstance(term, TotalVariation) or isinstance(term, Weighted) and term.of is not None
 
 
 def _coupled(terms: list[Regularizer]) -> list[Regularizer]:
@@ -247,6 +270,8 @@ def _uniform(quadratic: Array, term: Regularizer, size: int | None, ranks: Ranks
 
 def resolve(terms: list[Regularizer], nodes: Nodes) -> proxes.Proximal:
     """Read the weights and bounds of ``terms``, and return the prox of their sum."""
+    for term in filter(is_composite, terms):
+        raise TypeError(f"{term!r} has no prox, and no value but in a solve: see Result.objective.")
     coupled = _coupled(Sum(terms).terms)
     separable = separable_part(terms, nodes)
     total: proxes.Proximal = separable

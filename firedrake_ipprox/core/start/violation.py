@@ -17,6 +17,7 @@ from ..inner.choice import Plan, start_solver
 from ..problem.oracle import Oracle, Point
 from ..problem.protocol import EvaluationError, Inverse, Problem, Values
 from ..problem.ranks import Array
+from ..problem.stiffness import Stiffness
 
 #: By method: the limit on steps, and so many of them must leave less than ``_PROGRESS``.
 _STEPS = {"newton": (60, 6), "lbfgs": (300, 20)}
@@ -63,15 +64,15 @@ class Violation(Problem):
     def tangent(self, dx: Array) -> Array:
         return np.empty(0)
 
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         """The Gauss-Newton part."""
         return self.oracle.pullback(self._active * self.oracle.tangent(dx)), np.empty(0)
 
     def inverse(self) -> tuple[Inverse, float] | None:
         return self.oracle.problem.inverse()
 
-    def stiffness_for(self, stiffness: Array) -> Array:
-        return self._active
+    def stiffness_for(self, stiffness: Stiffness) -> Stiffness:
+        return Stiffness(self._active)
 
     def reduce(self, point: Point, method: str, enough: Callable[[Point], bool]) -> Point:
         """Minimise over the domain of R, until a point is good ``enough`` or progress dies."""

@@ -37,6 +37,7 @@ from ..spaces.nodal_weights import restricted_weights, sample
 from ..upstream.types import Symbolic
 from .pointwise import Pointwise
 from .state_constraint import StateConstraint
+from .taped_quantity import TapedQuantity
 
 _FORMS = (UFLInequalityConstraint, UFLEqualityConstraint)
 
@@ -75,19 +76,29 @@ class Bounded:
 
 
 class Quantities:
-    """The constraints of one problem. ``tape`` is where its StateConstraints point."""
+    """The constraints of one problem, and then its ``norms``. ``tape`` is where they point."""
 
-    def __init__(self, constraints: Any, controls: Controls, tape: Tape, library: Library) -> None:
+    def __init__(
+        self,
+        constraints: Any,
+        norms: Sequence[TapedQuantity],
+        controls: Controls,
+        tape: Tape,
+        library: Library,
+    ) -> None:
         self.constraints = list(flatten_constraints(constraints))
+        self._all = [*self.constraints, *norms]
         self.controls, self.library = controls, library
-        states = [c for c in self.constraints if isinstance(c, StateConstraint)]
+        states = [c for c in self._all if isinstance(c, TapedQuantity)]
         self.tape = tape or next((c.tape for c in states), get_working_tape())
         self.transcript = Transcript(self.tape, controls.taped)
         self.names = [
             f"constraint {k}" + (f" ({name})" if (name := _name(c)) else "")
             for k, c in enumerate(self.constraints)
         ]
-        self._changing = _changing(states)
+        self.names += [f"regularizer {each.owner}(of=...)" for each in norms]
+        #: The Functions and Constants that had different values for different quantities.
+        self.changing = _changing(states)
 
     def _on_tape(self, functional: AbstractReducedFunctional) -> bool:
         return (
@@ -97,13 +108,13 @@ class Quantities:
         )
 
     def _sources(self, constraint: Constraint) -> list[Any]:
-        if not isinstance(constraint, StateConstraint):
+        if not isinstance(constraint, TapedQuantity):
             return []
         if self._on_tape(constraint.quantity):
             return [constraint.quantity.functional.block_variable]
         return list(self._versions(constraint).values())
 
-    def _versions(self, constraint: StateConstraint) -> dict[Any, Version]:
+    def _versions(self, constraint: TapedQuantity) -> dict[Any, Version]:
         """The version of each Function and moving mesh in a quantity, or of its scalar."""
         transcript, position = self.transcript, constraint.position
         versions = {key: transcript.resolve(v, position) for key, v in constraint.sources.items()}
@@ -120,7 +131,7 @@ class Quantities:
         """
         made = {v for s in self.transcript.statements for v in s.outputs} | set(self.controls.taped)
         wanted = []
-        for constraint in self.constraints:
+        for constraint in self._all:
             kept = set()
             for key, source in getattr(constraint, "sources", {}).items():
                 if isinstance(key, fd.Function) and not constraint.is_updated(key):
@@ -135,8 +146,8 @@ class Quantities:
         """The script's values of the Functions in the quantities."""
         return {
             version: constraint.snapshot[key]
-            for constraint in self.constraints
-            if isinstance(constraint, StateConstraint)
+            for constraint in self._all
+            if isinstance(constraint, TapedQuantity)
             for key, version in self._versions(constraint).items()
             if key in constraint.snapshot
         }
@@ -144,18 +155,18 @@ class Quantities:
     @property
     def all_taped(self) -> bool:
         """Whether the tape shows every dependence of the constraints on the controls."""
-        return all(map(self._sources, self.constraints))
+        return all(map(self._sources, self._all))
 
     def check(self, activity: Activity) -> list[str]:
         """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
         known = {key for key, versions in self.transcript.history.items() if versions}
-        moved = [c for c in self.constraints if not activity.active.isdisjoint(self._sources(c))]
+        moved = [c for c in self._all if not activity.active.isdisjoint(self._sources(c))]
         solves = (s for s in self.transcript.statements if s.solved and activity.is_active(s))
         # An initial condition is the one reason to bound a state before its solve.
         unwatched = {id(statement.outputs[0].output) for statement in solves}
         unwatched -= {id(source.output) for c in moved for source in self._sources(c)}
         notes = []
-        for constraint, name in zip(self.constraints, self.names, strict=True):
+        for constraint, name in zip(self._all, self.names, strict=True):
             sources = self._sources(constraint)
             if sources and constraint not in moved:
                 if not any(id(source.output) in known for source in sources):
@@ -166,11 +177,16 @@ class Quantities:
                 if not moved or any(id(source.output) in unwatched for source in sources):
                     raise ValueError(
                         f"The quantity of {name} does not depend on the control on the tape. "
-                        "Like a Control, a StateConstraint refers to the value at the moment it "
-                        "is built: build it after the solve."
+                        "Like a Control, it refers to the value at the moment it is built: "
+                        "build it after the solve."
                     )
                 notes.append(f"The quantity of {name} does not depend on the control.")
             if any(given.block_variable in activity.active for given in _given(constraint)):
+                if constraint not in self.constraints:
+                    raise ValueError(
+                        f"The weight of {name} depends on the control, but is taken as given. "
+                        "Make it part of the quantity, as in L1Norm(1, of=w * q)."
+                    )
                 raise ValueError(
                     f"A bound or coefficient of {name} depends on the control, but the constraint "
                     "takes it as given. Make it part of the quantity, as in StateConstraint(y - z, "
@@ -188,8 +204,8 @@ class Quantities:
         self._script, self._read = script, read
         nodes: list[Node] = []
         outputs = []
-        for constraint, name in zip(self.constraints, self.names, strict=True):
-            if isinstance(constraint, StateConstraint):
+        for constraint, name in zip(self._all, self.names, strict=True):
+            if isinstance(constraint, TapedQuantity):
                 outputs.append(self._state(constraint, name, nodes))
                 continue
             node: Any
@@ -209,9 +225,9 @@ class Quantities:
             outputs.append(node.output)
         return nodes, outputs
 
-    def _state(self, constraint: StateConstraint, name: str, nodes: list[Node]) -> Variable:
+    def _state(self, constraint: TapedQuantity, name: str, nodes: list[Node]) -> Variable:
         ranks, quantity, script = self.controls.ranks, constraint.quantity, self._script
-        expression = constraint.as_built(constraint.expression, self._changing)
+        expression = constraint.as_built(constraint.expression, self.changing)
         if expression is not None:
             known = {
                 key: script.variable(version)
@@ -264,7 +280,9 @@ class Quantities:
     def bound(self, variables: Sequence[Variable]) -> list[Bounded]:
         """Read every constraint's bounds and weights at its variable."""
         bounded, weights = [], {}
-        for constraint, name, variable in zip(self.constraints, self.names, variables, strict=True):
+        for constraint, name, variable in zip(
+            self.constraints, self.names, variables, strict=False
+        ):
             lower, upper, measure = np.zeros(variable.size), np.full(variable.size, np.inf), None
             if isinstance(constraint, EqualityConstraint):
                 upper = lower
@@ -272,7 +290,7 @@ class Quantities:
                 measure = constraint.measure
                 box = Box(
                     *(
-                        constraint.as_built(end, self._changing)
+                        constraint.as_built(end, self.changing)
                         for end in (constraint.lower, constraint.upper)
                     )
                 )
@@ -302,13 +320,12 @@ def _given(constraint: Constraint) -> list[Any]:
     """The Functions and taped scalars that a constraint treats as data."""
     if isinstance(constraint, _FORMS):
         return [c for c in extract_coefficients(constraint.form) if c is not constraint.u]
-    ends = (getattr(constraint, "lower", None), getattr(constraint, "upper", None))
+    ends = constraint.given if isinstance(constraint, TapedQuantity) else []
     scalars = [end for end in ends if isinstance(end, AdjFloat)]
     return scalars + [c for e in ends if hasattr(e, "ufl_shape") for c in extract_coefficients(e)]
 
 
-def _changing(constraints: list[StateConstraint]) -> set[Any]:
-    """The Functions and Constants that had different values for different constraints."""
+def _changing(constraints: list[TapedQuantity]) -> set[Any]:
     first: dict[Any, Array] = {}
     differs: dict[Any, bool] = {}
     for constraint in constraints:

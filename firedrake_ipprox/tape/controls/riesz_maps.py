@@ -69,6 +69,7 @@ def choose_geometry(
     parts: Sequence[Proximal],
     ranks: Ranks,
     prefix: str,
+    rough: bool,
 ) -> tuple[Geometry, list[str]]:
     """The geometry, and a note for each request that it does not follow.
 
@@ -89,6 +90,7 @@ def choose_geometry(
         elif (
             isinstance(form, ufl.Form)
             and separable
+            and not rough
             and _is_zero(part, ~fixed_by_riesz_map(variable, riesz_map))
             and not any(map(is_real, variable.space))
         ):

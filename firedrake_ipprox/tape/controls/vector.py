@@ -72,12 +72,18 @@ class Controls:
         ]
 
     def penalty(
-        self, terms: Sequence[list[Regularizer]], whole: Ranks, prefix: str, nodal: bool
+        self,
+        terms: Sequence[list[Regularizer]],
+        whole: Ranks,
+        prefix: str,
+        nodal: bool,
+        rough: bool,
     ) -> tuple[Penalty, list[tuple[Any, Any, Variable]], list[str]]:
         """R from each control's ``terms``, the terms that must be integrated exactly, and notes.
 
         Weights that are not lumped would change a quadratic cost by a fixed factor,
         so there it comes back as ``(form, coefficient, variable)`` for the smooth part.
+        The problem is ``rough`` if it has further nonsmooth terms.
         """
         parts: list[Proximal] = []
         maps = [None if nodal else control.riesz_map for control in self.controls]
@@ -104,7 +110,7 @@ class Controls:
                 ends = (np.where(held, start, end) for end in (-np.inf, np.inf))
                 own.append(Box(*map(variable.primal, ends)))
             parts.append(resolve(own, nodes))
-        geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix)
+        geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix, rough)
         return Penalty(parts, geometry), smooth, loose + notes
 
 

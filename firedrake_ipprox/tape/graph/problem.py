@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.problem.protocol import Problem, Values
 from ...core.problem.ranks import Array
+from ...core.problem.stiffness import Stiffness
 from .ensemble import Team
 from .node import MatrixNode, Node, State, Sweep, accumulate
 from .variables import Variable, owned, shared
@@ -49,7 +50,7 @@ class GraphProblem(Problem):
         self.ranks = controls[0].ranks
         self.listener: Any = None
         self._state = State()
-        self._felt: list[Node] | None = None
+        self._felt: dict[bool, list[Node]] = {}
 
     def begin(self, x: Array) -> State:
         return State(zip(self.controls, split(self.controls, x), strict=True))
@@ -87,12 +88,11 @@ class GraphProblem(Problem):
 
     def _seeds(self, multiplier: Array) -> Sweep:
         bars: Sweep = {}
-        if self.ranks.any(multiplier):
-            for variable, piece in zip(
-                self.quantities, split(self.quantities, multiplier), strict=True
-            ):
-                if variable.active:
-                    accumulate(bars, variable, piece)
+        pieces = split(self.quantities, multiplier)
+        felt = self.ranks.add(np.array([piece.any() for piece in pieces], float))
+        for variable, piece, is_felt in zip(self.quantities, pieces, felt, strict=True):
+            if variable.active and is_felt:
+                accumulate(bars, variable, piece)
         return bars
 
     def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
@@ -105,7 +105,7 @@ class GraphProblem(Problem):
         return join(self.controls, bars)
 
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
-        self._state, self._felt, bars = at.memento, None, self._seeds(multiplier)
+        self._state, self._felt, bars = at.memento, {}, self._seeds(multiplier)
         own = self.own_objective(self._state)
         variable, factor = self.objective
         accumulate(
@@ -122,25 +122,26 @@ class GraphProblem(Problem):
         bars = self._seeds(multiplier)
         return self.team.derivative(self._reverse(bars, lambda node: node.adjoint(bars, False)))
 
-    def _behind_curvature(self) -> list[Node]:
-        """The nodes whose tangents a Hessian action reads, which the terms of a sum are not."""
-        if self._felt is None:
-            wanted, self._felt = set(self.quantities), []
+    def _behind(self, for_hessian: bool) -> list[Node]:
+        """The nodes whose tangents reach the quantities, or else a second derivative."""
+        if for_hessian not in self._felt:
+            wanted, felt = set(self.quantities), []
             for node in reversed(self.nodes):
-                known = isinstance(node, MatrixNode) and node.keeps
-                if isinstance(node, MatrixNode) and known:
+                known = not for_hessian or isinstance(node, MatrixNode) and node.keeps
+                if for_hessian and isinstance(node, MatrixNode) and known:
                     wanted.update(v for curve in node.curves for v in curve[:2])
                 if not known or not wanted.isdisjoint(node.outputs):
                     wanted.update(node.inputs)
-                    self._felt.append(node)
-        return self._felt[::-1]
+                    felt.append(node)
+            self._felt[for_hessian] = felt[::-1]
+        return self._felt[for_hessian]
 
     def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:
         dots: Sweep = dict(self.begin(dx))
 
         def run() -> None:
             self._linearise()
-            for node in self._behind_curvature() if for_hessian else self.nodes:
+            for node in self._behind(for_hessian):
                 node.tangent(dots)
 
         self.team.agreed(run)
@@ -149,7 +150,7 @@ class GraphProblem(Problem):
     def tangent(self, dx: Array) -> Array:
         return join(self.quantities, self._tangents(dx))
 
-    def hessian(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def hessian(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         if not self.team.additive:
             raise NotImplementedError("an ensemble with a gather_functional has no Hessian")
         dots = self._tangents(dx, for_hessian=True)

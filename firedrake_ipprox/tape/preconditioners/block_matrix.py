@@ -9,6 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...core.problem.ranks import Array
+from ...core.problem.stiffness import Stiffness
+from ..graph.node import MatrixNode
 from ..graph.operators import Entries, Selection, Stacking
 from ..graph.variables import Variable
 
@@ -21,6 +23,28 @@ Block = tuple[Unknown, Unknown, Entries]
 def diagonal_block(unknown: Unknown, values: Array) -> Block:
     rows, columns, _ = Selection.identity(unknown[0].ranks, len(values)).entries()
     return unknown, unknown, (rows, columns, values)
+
+
+def stiffness_blocks(variables: Sequence[Variable], stiffness: Stiffness) -> list[Block]:
+    """One for each of the ``variables``, on whose entries ``stiffness`` acts."""
+    blocks: list[Block] = []
+    if variables:
+        ranks, start = variables[0].ranks, 0
+        offsets = ranks.collect([v.size for v in variables])[: ranks.rank].sum(axis=0).astype(int)
+        for variable, offset in zip(variables, offsets, strict=True):
+            rows, columns, values = stiffness.entries(start, variable.size)
+            unknown, start = (variable, False), start + variable.size
+            blocks.append((unknown, unknown, (rows + offset, columns + offset, values)))
+    return blocks
+
+
+def curvature_blocks(nodes: Sequence[MatrixNode]) -> list[Block]:
+    """The second derivatives of the Lagrangian."""
+    blocks: list[Block] = []
+    for row, column, operator, factor in (curve for node in nodes for curve in node.curves):
+        rows, columns, values = operator.entries()
+        blocks.append(((row, False), (column, False), (rows, columns, factor * values)))
+    return blocks
 
 
 class BlockMatrix:

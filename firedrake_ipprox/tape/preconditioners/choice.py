@@ -10,6 +10,7 @@ from __future__ import annotations
 from ...core.options import Options
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Operator
+from ...core.problem.stiffness import Stiffness
 from ..forms.kinks import kinks
 from ..graph.memory import opened
 from ..graph.node import MatrixNode
@@ -37,7 +38,8 @@ class AssembledProblem(GraphProblem):
         self.solves = [node for node in self._matrices if isinstance(node, SolveNode)]
         read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
         self.trusted = not self.team.everyone.any(not read) and self.team.additive
-        self._controls = ControlBlock(self._matrices, self.controls, options.options_prefix)
+        system = (self._matrices, self.controls, self.quantities, options.options_prefix)
+        self._controls = ControlBlock(*system)
         whole = len(self._matrices) == len(self.nodes) and options.model != "tape"
         self._inverses = self._offers(options) if whole and self.team.alone else []
 
@@ -66,11 +68,13 @@ class AssembledProblem(GraphProblem):
         cost = cheapest.work() / hessian_action(self.solves, len(self.nodes))
         return cheapest, 0.0 if cheapest.insisted else _LEAST_COST + cost
 
-    def preconditioner(self, diagonal: Array, floor: Array, free: Array) -> Operator | None:
+    def preconditioner(
+        self, own: Stiffness, stiffness: Stiffness, floor: Array | None, free: Array
+    ) -> Operator | None:
         if not self.team.alone:
             return None
         self._linearise()
-        return self._controls.inverse(diagonal, floor, free)
+        return self._controls.inverse(own, stiffness, floor, free)
 
     def kinks(self) -> str:
         found = {

@@ -6,13 +6,14 @@ import numpy as np
 
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array
+from ...core.problem.stiffness import Stiffness
 from ..graph.node import MatrixNode
 from ..graph.operators import Selection
-from ..graph.problem import split
 from ..graph.variables import Variable
 from ..nodes.solve import SolveNode
 from ..solvers.linear import Factorisation
-from .block_matrix import Block, BlockMatrix, diagonal_block
+from .block_matrix import Block, BlockMatrix, curvature_blocks, diagonal_block, stiffness_blocks
+from .substitution import Direct
 from .work import factorisation
 
 # The weighted matching that MUMPS would start with costs twenty factorisations here.
@@ -39,23 +40,11 @@ _CAREFUL = _PARAMETERS | {
 }
 
 
-def weight_blocks(
-    nodes: list[MatrixNode], quantities: list[Variable], stiffness: Array
-) -> list[Block]:
-    """The curvature of the barrier and of the Lagrangian."""
-    pieces = zip(quantities, split(quantities, stiffness), strict=True)
-    blocks = [diagonal_block((v, False), piece) for v, piece in pieces if v.active]
-    for row, column, operator, factor in (curve for node in nodes for curve in node.curves):
-        rows, columns, values = operator.entries()
-        blocks.append(((row, False), (column, False), (rows, columns, factor * values)))
-    return blocks
-
-
 class KKTFactors(Inverse):
     """``[[H + D, C^T], [C, 0]]`` in controls, states and adjoints; ``C`` holds the equations.
 
     Variables that no curvature and no constraint depends on are left out, such as
-    the terms of an objective that is their plain sum.
+    the terms of an objective that is their plain sum. So are the ``Direct`` quantities.
     """
 
     factorises = hasty = True
@@ -69,7 +58,7 @@ class KKTFactors(Inverse):
     ) -> None:
         self.nodes, self.controls, self.quantities = nodes, controls, quantities
         self.prefix, self.ranks = prefix, controls[0].ranks
-        self._matrix = BlockMatrix(controls)
+        self._matrix, self._direct = BlockMatrix(controls), Direct(nodes, controls, quantities)
         self._factors: Factorisation | None = None
         self._parameters = _PARAMETERS
         fields = [node.output for node in nodes if isinstance(node, SolveNode)]
@@ -78,28 +67,29 @@ class KKTFactors(Inverse):
     def work(self) -> float:
         return self._work
 
-    def _blocks(self, diagonal: Array, stiffness: Array) -> list[Block]:
-        pieces = zip(self.controls, split(self.controls, diagonal), strict=True)
-        blocks = [diagonal_block((control, False), piece) for control, piece in pieces]
-        blocks += weight_blocks(self.nodes, self.quantities, stiffness)
+    def _blocks(self, own: Stiffness, stiffness: Stiffness) -> list[Block]:
+        weights = [b for b in stiffness_blocks(self.quantities, stiffness) if b[0][0].active]
+        blocks = stiffness_blocks(self.controls, own) + curvature_blocks(self.nodes)
+        blocks += self._direct.condensed(weights)
+        blocks += [block for block in weights if block[0][0] not in self._direct.variables]
         kept = {unknown[0] for block in blocks for unknown in block[:2]}
         for node in reversed(self.nodes):
             if node.output in kept:
-                own, adjoint = (node.output, False), (node.output, True)
+                state, adjoint = (node.output, False), (node.output, True)
                 pivot = node.pivot() or Selection.identity(self.ranks, node.output.size)
-                blocks.append((adjoint, own, pivot.entries()))
+                blocks.append((adjoint, state, pivot.entries()))
                 # In parallel, PETSc gives MUMPS nothing of a row without a diagonal entry.
-                blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (adjoint, own)]
+                blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (adjoint, state)]
                 for source, operator in node.jacobians:
                     rows, columns, values = operator.entries()
                     blocks.append((adjoint, (source, False), (rows, columns, -values)))
                     kept.add(source)
         return blocks
 
-    def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
+    def prepare(self, own: Stiffness, stiffness: Stiffness, free: Array) -> bool:
         self._free = free
         parameters = _PARAMETERS if self.hasty else _CAREFUL
-        new = self._matrix.fill(self._blocks(diagonal, stiffness), free)
+        new = self._matrix.fill(self._blocks(own, stiffness), free)
         if new or self._factors is None or parameters is not self._parameters:
             if self._factors is not None:
                 self._factors.close()

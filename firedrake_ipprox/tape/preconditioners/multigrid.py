@@ -21,6 +21,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Ranks
+from ...core.problem.stiffness import Stiffness
 from ..graph.node import MatrixNode
 from ..graph.operators import Entries, Selection, Sparse, Stacking, from_entries
 from ..graph.variables import Variable
@@ -147,7 +148,7 @@ class KKTMultigrid(Inverse):
         lumpable = signed >= _LUMPABLE * self.ranks.sum(_absolute_row_sums(matrix))
         return None if lumpable else _interpolations(matrix, self.prefix)
 
-    def prepare(self, diagonal: Array, stiffness: Array, free: Array) -> bool:
+    def prepare(self, own: Stiffness, stiffness: Stiffness, free: Array) -> bool:
         regular = (
             node.equation.setting.setup.keywords.get("nullspace") is None
             and not self.ranks.any(node.pivot().diagonal() == 0)
@@ -155,7 +156,7 @@ class KKTMultigrid(Inverse):
         )
         if self._matrix is None and not all(regular):
             return False  # GAMG has no interpolation for a saddle point
-        blocks = reduced_blocks(self.nodes, self.controls, self.quantities, diagonal, stiffness)
+        blocks = reduced_blocks(self.nodes, self.controls, self.quantities, own, stiffness)
         self._matrix = matrix = self._matrix or self._lay_out(blocks)
         blocks += [
             diagonal_block((control, True), np.ones(control.size)) for control in self._paired

@@ -11,14 +11,12 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...core.problem.ranks import Array
+from ...core.problem.stiffness import Stiffness
 from ..graph.node import MatrixNode
 from ..graph.operators import Entries, Sparse, from_entries
-from ..graph.problem import split
 from ..graph.variables import Variable
 from ..nodes.solve import SolveNode
-from .block_matrix import Block, Unknown, diagonal_block
-from .kkt import weight_blocks
+from .block_matrix import Block, Unknown, curvature_blocks, diagonal_block, stiffness_blocks
 
 #: A field's change from those of the unknowns that it depends on; ``None`` is the identity.
 Maps = dict[Variable, PETSc.Mat | None]
@@ -71,22 +69,23 @@ def reduced_blocks(
     nodes: list[MatrixNode],
     controls: list[Variable],
     quantities: list[Variable],
-    diagonal: Array,
-    stiffness: Array,
+    own: Stiffness,
+    stiffness: Stiffness,
 ) -> list[Block]:
-    """The blocks of the system. Those of ``diagonal`` come first."""
+    """The blocks of the system. Those of ``own`` come first."""
     maps: dict[Variable, Maps] = {v: {v: None} for v in controls if not v.scalar}
-    blocks = weight_blocks(nodes, quantities, stiffness)
+    blocks = [block for block in stiffness_blocks(quantities, stiffness) if block[0][0].active]
+    blocks += curvature_blocks(nodes)
     felt = {unknown[0] for block in blocks for unknown in block[:2]}
     for node in reversed(nodes):
         if isinstance(node, SolveNode) or node.output in felt and not node.output.scalar:
             felt.update(node.inputs)
     for node in nodes:
-        own, adjoint = (node.output, False), (node.output, True)
+        state, adjoint = (node.output, False), (node.output, True)
         if isinstance(node, SolveNode):
             maps[node.output] = {node.output: None}
-            blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (own, adjoint)]
-            blocks.append((adjoint, own, node.pivot().entries()))
+            blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (state, adjoint)]
+            blocks.append((adjoint, state, node.pivot().entries()))
             for source, operator in node.jacobians:
                 if not source.scalar:
                     rows, columns, values = operator.entries()
@@ -95,10 +94,7 @@ def reduced_blocks(
             maps[node.output] = _chained(node, maps)
     scalars = {(v, False) for v in controls if v.scalar}
     return [
-        *(
-            diagonal_block((v, False), piece)
-            for v, piece in zip(controls, split(controls, diagonal), strict=True)
-        ),
+        *stiffness_blocks(controls, own),
         *(block for block in blocks if block[0] == block[1] and block[0] in scalars),
         *(each for block in blocks for each in _substituted(block, maps)),
     ]
@@ -113,3 +109,36 @@ def _chained(node: MatrixNode, maps: dict[Variable, Maps]) -> Maps:
                 term = _times(matrix, inner)
                 chained[unknown] = chained[unknown] + term if unknown in chained else term
     return chained
+
+
+class Direct:
+    """The quantities that follow from fields among the controls with no solve, such as a gradient.
+
+    A stiffness ``D`` on such a quantity ``L u`` is the sparse matrix ``L^T D L`` on the controls.
+    """
+
+    def __init__(
+        self, nodes: list[MatrixNode], controls: list[Variable], quantities: list[Variable]
+    ) -> None:
+        self._fields = [control for control in controls if not control.scalar]
+        reached, explicit = set(self._fields), []
+        for node in nodes:
+            sources = {source for source in node.inputs if source.active}
+            sparse = not (isinstance(node, SolveNode) or node.output.scalar)
+            if sparse and sources and sources <= reached:
+                reached.add(node.output)
+                explicit.append(node)
+        self.variables = reached.intersection(quantities)
+        wanted, self._nodes = set(self.variables), list[MatrixNode]()
+        for node in reversed(explicit):
+            if node.output in wanted:
+                wanted.update(node.inputs)
+                self._nodes.insert(0, node)
+
+    def condensed(self, blocks: list[Block]) -> list[Block]:
+        """What those of the ``blocks`` that lie on these quantities are on the controls."""
+        maps: dict[Variable, Maps] = {control: {control: None} for control in self._fields}
+        for node in self._nodes:
+            maps[node.output] = _chained(node, maps)
+        own = (block for block in blocks if block[0][0] in self.variables)
+        return [each for block in own for each in _substituted(block, maps)]

@@ -43,6 +43,13 @@ def has_package(name: str) -> bool:
     return name in petsctools.get_external_packages()
 
 
+def cholesky(ranks: Ranks) -> dict[str, Any]:
+    """The parameters of the quickest factorisation of a positive matrix."""
+    if ranks.size == 1 and has_package("cholmod"):
+        return _CHOLMOD
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+
+
 def _is_symmetric(ranks: Ranks, matrix: Sparse) -> bool:
     diagonal = matrix.diagonal()
     probe = ranks.random(len(diagonal))

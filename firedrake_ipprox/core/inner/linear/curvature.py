@@ -12,6 +12,7 @@ from ...problem.oracle import Oracle
 from ...problem.protocol import Inverse
 from ...problem.ranks import Array, Operator
 from ...problem.scaling import Scales, curvature_along
+from ...problem.stiffness import Stiffness
 
 #: A bulk below this part of the problem's curvature is round-off.
 _FLAT = 1e-10
@@ -35,12 +36,12 @@ class Curvature(ABC):
         self.oracle = oracle
 
     @abstractmethod
-    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def action(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         """See :meth:`Problem.hessian`."""
 
     @abstractmethod
-    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
-        """An approximate inverse of ``L'' + diagonal`` on the ``free`` entries."""
+    def preconditioner(self, own: Stiffness, stiffness: Stiffness, free: Array) -> Operator:
+        """An approximate inverse of ``action + own`` on the ``free`` entries."""
 
     def improve(self, inverse: Operator) -> Operator:
         """Add what is known of ``L''`` beyond its bulk to an inverse that has only that."""
@@ -76,18 +77,19 @@ class ExactCurvature(Curvature):
         super().__init__(oracle)
         rough = free * oracle.geometry.ranks.random(len(free)) / np.sqrt(oracle.geometry.weights)
         self.bulk = max(curvature_along(oracle, rough), _FLAT * scales.curvature)
-        if oracle.penalty.separable is None and self.bulk <= _FLAT * scales.curvature:
+        if oracle.penalty.entrywise is None and self.bulk <= _FLAT * scales.curvature:
             # Steps through a prox take their scale from the bulk, and need one.
             self.bulk = scales.curvature
 
-    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def action(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         return self.oracle.hessian(dx, stiffness)
 
-    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
-        geometry, own = self.oracle.geometry, None
+    def preconditioner(self, own: Stiffness, stiffness: Stiffness, free: Array) -> Operator:
+        geometry, found = self.oracle.geometry, None
         if geometry.riesz is None:
-            own = self.oracle.problem.preconditioner(diagonal, self.bulk * geometry.weights, free)
-        return own or self._diagonal_inverse(diagonal, free)
+            floor = self.bulk * geometry.weights
+            found = self.oracle.problem.preconditioner(own, stiffness, floor, free)
+        return found or self._diagonal_inverse(own.diagonal, free)
 
     def inverse(self) -> tuple[Inverse, float] | None:
         return self.oracle.problem.inverse()
@@ -115,12 +117,16 @@ class LimitedMemoryCurvature(Curvature):
         weights = self._middle_inverse @ geometry.ranks.add(self._basis @ dx)
         return self.bulk * geometry.dual(dx) - weights @ self._basis
 
-    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def action(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         dc = self.oracle.tangent(dx)
         return self._model(dx) + self.oracle.pullback(stiffness * dc), dc
 
-    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
-        return self.improve(self._diagonal_inverse(diagonal, free))
+    def preconditioner(self, own: Stiffness, stiffness: Stiffness, free: Array) -> Operator:
+        geometry, found = self.oracle.geometry, None
+        if self.oracle.norms and geometry.riesz is None:
+            bulk = own + self.bulk * geometry.weights
+            found = self.oracle.problem.preconditioner(bulk, stiffness, None, free)
+        return self.improve(found or self._diagonal_inverse(own.diagonal, free))
 
     def improve(self, base: Operator) -> Operator:
         ranks = self.oracle.geometry.ranks

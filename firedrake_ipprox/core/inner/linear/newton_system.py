@@ -7,6 +7,7 @@ from functools import cached_property
 
 from ...problem.protocol import Inverse
 from ...problem.ranks import Array, Operator
+from ...problem.stiffness import Stiffness
 from .conjugate_gradients import ConjugateGradients
 from .curvature import Curvature
 
@@ -21,7 +22,7 @@ _USELESS = 100
 
 
 class NewtonSystem:
-    """``(L'' + c'^T stiffness c' + diagonal + shift G) dx = rhs`` on the ``free`` entries.
+    """``(L'' + c'^T stiffness c' + own + shift G) dx = rhs`` on the ``free`` entries.
 
     Conjugate gradients solve it. Once they have cost as much as an ``Inverse`` that the
     problem offers, or at once if ``laborious``, that becomes their preconditioner.
@@ -30,8 +31,8 @@ class NewtonSystem:
     def __init__(
         self,
         curvature: Curvature,
-        stiffness: Array,
-        diagonal: Array,
+        stiffness: Stiffness,
+        own: Stiffness,
         shift: float,
         free: Array,
         laborious: bool,
@@ -39,14 +40,14 @@ class NewtonSystem:
         self.oracle, self.curvature, self.shift = curvature.oracle, curvature, shift
         geometry = self.oracle.geometry
         self._stiffness, self._free, self._impatient = stiffness, free, laborious
-        self._diagonal = diagonal + shift * geometry.weights
+        self._own = own + shift * geometry.weights
         self._inverse: Inverse | None = None
         self._offer = curvature.inverse()
 
         def action(dx: Array) -> tuple[Array, Array]:
             self.oracle.counts["linear"] += 1
             image, dc = curvature.action(dx, stiffness)
-            image = image + diagonal * dx
+            image = image + own * dx
             return free * (image + self.shift * geometry.dual(dx) if self.shift else image), dc
 
         self._cg = ConjugateGradients(
@@ -57,7 +58,7 @@ class NewtonSystem:
         """Go on with a larger shift. The directions so far, and an inverse, stay in use."""
         geometry, rise = self.oracle.geometry, shift - self.shift
         self._cg.add(lambda dx: rise * self._free * geometry.dual(dx))
-        self.shift, self._diagonal = shift, self._diagonal + rise * geometry.weights
+        self.shift, self._own = shift, self._own + rise * geometry.weights
         vars(self).pop("_plain", None)
 
     @property
@@ -73,7 +74,7 @@ class NewtonSystem:
 
     @cached_property
     def _plain(self) -> Operator:
-        return self.curvature.preconditioner(self._diagonal, self._free)
+        return self.curvature.preconditioner(self._own, self._stiffness, self._free)
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         """``dx`` and ``c' dx``, to a residual of ``tolerance`` in the dual norm."""
@@ -102,7 +103,7 @@ class NewtonSystem:
                 if size <= tolerance:
                     return solution
                 stiffness = oracle.problem.stiffness_for(self._stiffness)
-                inverse.failed = not inverse.prepare(self._diagonal, stiffness, self._free)
+                inverse.failed = not inverse.prepare(self._own, stiffness, self._free)
                 oracle.counts["factorisations"] += inverse.factorises and not inverse.failed
                 self._inverse, self._prepared_for = inverse, self.shift
             if not inverse.failed:

@@ -15,6 +15,7 @@ from ...problem.oracle import Oracle
 from ...problem.protocol import Inverse
 from ...problem.ranks import Array, Operator
 from ...problem.scaling import Scales
+from ...problem.stiffness import Stiffness
 from .curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
 
 #: The cost of each count, in adjoint sweeps.
@@ -84,11 +85,11 @@ class SwitchingCurvature(Curvature):
     def bulk(self) -> float:  # type: ignore[override]
         return self._model.bulk
 
-    def action(self, dx: Array, stiffness: Array) -> tuple[Array, Array]:
+    def action(self, dx: Array, stiffness: Stiffness) -> tuple[Array, Array]:
         return self._model.action(dx, stiffness)
 
-    def preconditioner(self, diagonal: Array, free: Array) -> Operator:
-        return self._model.preconditioner(diagonal, free)
+    def preconditioner(self, own: Stiffness, stiffness: Stiffness, free: Array) -> Operator:
+        return self._model.preconditioner(own, stiffness, free)
 
     def improve(self, inverse: Operator) -> Operator:
         return self._model.improve(inverse)

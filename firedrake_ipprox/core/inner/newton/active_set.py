@@ -8,6 +8,7 @@ import numpy as np
 
 from ...problem.protocol import EvaluationError
 from ...problem.ranks import Array
+from ...problem.stiffness import Stiffness
 from ..base import Iterate
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.newton_system import NewtonSystem
@@ -58,7 +59,7 @@ def _model_minimiser(solver: PrimalDual, free: Array, curvature: float, toleranc
     """
     oracle, start, term = solver.oracle, solver.point.x, solver.oracle.penalty.separable
     assert term is not None
-    weights, idle = term.nodes.weights, np.zeros(oracle.barrier.size)
+    weights, idle = term.nodes.weights, oracle.idle
     x, derivative, laborious = start, solver.gradient, False
     for _ in range(_MAX_GUESSES):
         guess = term.prox(x - derivative / (curvature * weights), 1 / curvature)
@@ -69,8 +70,8 @@ def _model_minimiser(solver: PrimalDual, free: Array, curvature: float, toleranc
         if oracle.geometry.ranks.any(jump := np.where(moving, 0.0, guess - x)):
             derivative = derivative + oracle.hessian(jump, idle)[0]
         rhs = -(derivative + weights * (term.l1 * np.sign(guess) + term.quadratic * x))
-        diagonal = weights * term.quadratic
-        system = NewtonSystem(solver.curvature, idle, diagonal, 0.0, moving, laborious)
+        own = Stiffness(weights * term.quadratic)
+        system = NewtonSystem(solver.curvature, idle, own, 0.0, moving, laborious)
         x = np.where(moving, x + system.solve(rhs, tolerance)[0], guess)
         derivative = solver.gradient + oracle.hessian(x - start, idle)[0]
         clipped, laborious = np.where(moving, np.clip(x, lower, upper), x), system.laborious

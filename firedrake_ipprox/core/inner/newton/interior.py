@@ -10,24 +10,27 @@ The first term is Mehrotra's (SIAM J. Optim. 2, 1992). The last, with the dual r
 :math:`r`, keeps iterates from reaching the boundary in the wrong place. The step then gets
 Mehrotra's second-order term, and Gondzio's centrality correctors (Comput. Optim. Appl. 6, 1996).
 
-Once the state constraints meet their tolerance, their :math:`\nu` stays and only the path's
-level falls, until putting the active entries exactly on their bounds or kinks no longer
-disturbs the optimality conditions.
+Norms, and the cones of :math:`R`, aim at the same level. Once the state constraints and the norms
+meet their tolerance, their levels stay and only that of :math:`R` falls, until putting the active
+entries exactly on their bounds or kinks no longer disturbs the optimality conditions.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ...constraints.kernels import LogKernel
 from ...options import Options
+from ...problem.coupling import Taken
 from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
-from ...problem.ranks import Array
+from ...problem.ranks import TINY, Array
 from ...problem.scaling import Accuracy
+from ...problem.stiffness import Stiffness
 from ...regularizers.proxes import Separable
 from ..base import Iterate, Stalled
 from ..linear.curvature import Curvature
@@ -60,7 +63,7 @@ _FELT = 0.1
 
 
 class InteriorNewton(PrimalDual):
-    """For a separable R. Iterates lie strictly between the bounds until the last."""
+    """For an R of entrywise terms and cones. Iterates lie strictly inside it until the last."""
 
     def __init__(
         self,
@@ -74,8 +77,9 @@ class InteriorNewton(PrimalDual):
         level: float,
     ) -> None:
         super().__init__(oracle, start, accuracy, options, gradient, curvature)
-        assert oracle.penalty.separable is not None
-        self.term: Separable = oracle.penalty.separable
+        assert oracle.penalty.entrywise is not None
+        self.term: Separable = oracle.penalty.entrywise
+        self.cones = oracle.penalty.cones()
         self._mass = oracle.barrier.mass
         self._adaptive = options.nu_decrease is None and (
             isinstance(oracle.barrier.kernel, LogKernel) or not self._mass
@@ -88,7 +92,7 @@ class InteriorNewton(PrimalDual):
         self._level = level
         self.path = CentralPath(self.term, free)
         # Without state constraints, active-set steps come first and often leave nothing to do.
-        plain = not (oracle.constrained or curvature.learns or oracle.geometry.riesz)
+        plain = not (oracle.constrained or self.cones or curvature.learns or oracle.geometry.riesz)
         self._waiting = plain and self.path.mass > 0
         if not self._waiting:
             self._enter()
@@ -96,14 +100,16 @@ class InteriorNewton(PrimalDual):
     def _enter(self) -> None:
         """Start the path, as far inside the bounds as the constraints allow."""
         oracle, scales, path = self.oracle, self.accuracy.scales, self.path
-        if not path.mass:
+        if not (path.mass or self.cones):
             return
         weights, x = self.term.nodes.weights, self.point.x
         pull = np.abs(self.gradient / weights + self.term.quadratic * x)
         stiff = scales.curvature * oracle.geometry.weights / weights
-        depth = self._product / (pull + np.sqrt(self._product * stiff))
+        depth = self._product / (pull + np.sqrt(self._product * stiff) + TINY)
         for part in _ENTRY_DEPTHS:
             inside = path.inside(x, part * depth)
+            for cone in self.cones:
+                inside = cone.inside(inside, part)
             if not oracle.geometry.ranks.any(inside != x):
                 break
             trial = oracle.trial(inside)
@@ -113,13 +119,20 @@ class InteriorNewton(PrimalDual):
                 break
         depth = np.minimum(depth, ROOM * (self.term.upper - self.term.lower))
         path.start(self.point.x, self._product, depth)
+        for cone in self.cones:
+            cone.start(self.point.x, self._level)
 
     @property
     def _product(self) -> float:
         return self._level / self.path.mass if self.path.mass else 0.0
 
+    def _subgradient(self) -> Array:
+        """The dual vector that stands for the subdifferential of R."""
+        own = self.path.subgradient(self.point.x, self.path.dual)
+        return sum((cone.multiplier() for cone in self.cones), own)
+
     def residual(self) -> float:
-        residual = self.gradient + self.path.subgradient(self.point.x, self.path.dual)
+        residual = self.gradient + self._subgradient()
         return self.oracle.geometry.dual_norm(self.path.free * residual)
 
     def level(self) -> float:
@@ -132,29 +145,45 @@ class InteriorNewton(PrimalDual):
     def direction(self, aim: Array) -> Direction:
         path, x = self.path, self.point.x
         if self._system is None:
-            terms = self.stiffness(), path.diagonal(), self.shift
+            own = sum((cone.stiffness(x) for cone in self.cones), Stiffness(path.diagonal()))
+            terms = self.stiffness(), own, self.shift
             self._system = NewtonSystem(self.curvature, *terms, path.free, self._laborious)
         elif self._system.shift < self.shift:
             self._system.raise_shift(self.shift)
         dual = path.dual + path.changes(self._products, np.zeros_like(x))[1]
         rhs = -(self.derivative_for(aim) + path.subgradient(x, dual))
+        rhs -= sum(cone.aim(x) for cone in self.cones)
         tolerance = min(self._tolerance, _FORCING * self.oracle.geometry.dual_norm(path.free * rhs))
         dx, dc = self._system.solve(rhs, tolerance)
         return Direction(dx, *self.state_changes(aim, dc), *path.changes(self._products, dx))
 
     def primal_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
         own = longest_step(self.path.ranks, self.path.slack, direction.path_slack, fraction)
-        return min(own, super().primal_step(direction, fraction))
+        limits = [cone.longest(self.point.x, direction.dx, fraction) for cone in self.cones]
+        return min(own, super().primal_step(direction, fraction), *limits)
 
     def dual_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
         own = longest_step(self.path.ranks, self.path.dual, direction.path_dual, fraction)
         return min(own, super().dual_step(direction, fraction))
 
+    def keeps(self, trial: Point, slack: Array) -> bool:
+        inside = all(cone.admits(self.point.x, trial.x) for cone in self.cones)
+        return inside and super().keeps(trial, slack)
+
     def regularizer_merit(self, point: Point, move: Direction) -> float:
-        return self.path.merit(point.x, self.path.slack + move.path_slack, self._product)
+        own = self.path.merit(point.x, self.path.slack + move.path_slack, self._product)
+        return own + sum(cone.merit(point.x) for cone in self.cones)
 
     def regularizer_slope(self, direction: Direction) -> float:
-        return self.path.slope(self.point.x, direction.dx, direction.path_slack, self._product)
+        x, dx = self.point.x, direction.dx
+        own = self.path.slope(x, dx, direction.path_slack, self._product)
+        return own + sum(self.path.ranks.dot(cone.derivative(x), dx) for cone in self.cones)
+
+    def _head_for(self, level: float, bold: bool) -> None:
+        for each in self.oracle.norms:
+            each.head_for(max(level, self.last_level()), bold)
+        for cone in self.cones:
+            cone.head_for(level, bold)
 
     def _gap(self, held: bool, step: Direction | None = None) -> float:
         """The mean complementarity of what is still falling, now or after ``step``."""
@@ -172,6 +201,11 @@ class InteriorNewton(PrimalDual):
         gaps = [path.pair(*pairs[2:])] if path.mass else []
         if self._mass and not held:
             gaps.append(barrier.pair(*pairs[:2]))
+        x, c, last = self.point.x, self.point.values.c, _NEAR_LAST * self.last_level()
+        for cone in self.cones:
+            gaps.append(cone.level_after(x, step.dx, primal, dual) if step else cone.level)
+        for each in (each for each in self.oracle.norms if each.level > last):
+            gaps.append(each.level_after(c, step.dc, primal, dual) if step else each.level)
         return sum(gaps) / len(gaps) if gaps else 0.0
 
     def _predict(self, nu: float) -> None:
@@ -182,6 +216,7 @@ class InteriorNewton(PrimalDual):
             return
         residual = self.residual()
         self._products = 0.0
+        self._head_for(0.0, True)
         self._tolerance = _FORCING * max(gap / length, self.accuracy.at(self.point).stationarity)
         aim = self.oracle.barrier.density(self.point.slack, nu)
         self._prediction = self.convex_direction(aim)
@@ -196,7 +231,7 @@ class InteriorNewton(PrimalDual):
         least = _LAST_LEVEL * self.accuracy.at(self.point).complementarity
         held = (
             self.current.nu * self._mass <= _NEAR_LAST * least
-            and self.current.complementarity <= least / _LAST_LEVEL
+            and self.oracle.barrier.pair(self.density, self.point.slack) <= least / _LAST_LEVEL
         )
         self._predict(self.current.nu if held else 0.0)
         return self.current.nu if held else max(self._level, least) / self._mass
@@ -249,13 +284,19 @@ class InteriorNewton(PrimalDual):
             trust = math.sqrt(self.primal_step(predicted, 1.0) * self.dual_step(predicted, 1.0))
             aim = central - trust * predicted.ds * predicted.density / slack
             self._products = self._product - trust * predicted.path_slack * predicted.path_dual
+            self._head_for(self._level, True)
             direction = self.convex_direction(aim)
             direction, aim = self._centre(direction, aim, nu)
         if direction is None or self.slope(direction, nu) > 0:
             aim, self._products = central, self._product
+            self._head_for(self._level, False)
             direction = self.convex_direction(aim)
         found = line_search(self, direction, aim, nu)
-        path.dual = path.dual + self.take(found, nu) * found.direction.path_dual
+        before, dual = self.point.x, self.take(found, nu)
+        lengths = found.length, max(found.length, dual * found.fraction), found.fraction < 1
+        for cone in self.cones:
+            cone.advance(Taken(before, self.point.x, found.direction.dx, *lengths))
+        path.dual = path.dual + dual * found.direction.path_dual
         path.slack = path.slack + found.move.path_slack
         assert self._system is not None
         self._laborious = self._system.laborious
@@ -310,27 +351,37 @@ class InteriorNewton(PrimalDual):
         # Curvatures refer to the metric, and the path's duals to the nodal weights.
         return curvature * ranks.sum(metric) / ranks.sum(self.term.nodes.weights)
 
-    def _snapped(self) -> Array:
-        """The control with its active entries exactly on their bounds or kinks."""
-        return self.path.snap(self.point.x, self._nodal_curvature)
+    def _snapped(self) -> tuple[Array, Callable[[Array], Array]]:
+        """The control with its active entries exactly on their bounds or kinks, and what is
+        left of a derivative there beside the subdifferential of R."""
+        x, curvature = self.point.x, self._nodal_curvature
+        if not self.cones:
+            snapped = self.path.snap(x, curvature)
+            return snapped, partial(self.term.residual, snapped)
+        # At a solution, a prox takes the control plus its subgradient back to the control.
+        geometry = self.oracle.geometry
+        outside = x + geometry.primal(self._subgradient()) / curvature
+        snapped = self.oracle.penalty.prox(outside, 1 / curvature)
+        subgradient = curvature * geometry.dual(outside - snapped)
+        return snapped, lambda derivative: self.path.free * (derivative + subgradient)
 
     def _estimate(self, nu: float, length: float) -> Iterate:
         """The iterate, with the stationarity that snapping it should give."""
-        geometry, snapped = self.oracle.geometry, self._snapped()
+        geometry, (snapped, residual_of) = self.oracle.geometry, self._snapped()
         distance = geometry.norm(snapped - self.point.x)
-        residual = geometry.dual_norm(self.term.residual(snapped, self.gradient))
+        residual = geometry.dual_norm(residual_of(self.gradient))
         return self.iterate(nu, residual + self.curvature.bulk * distance, not distance, length)
 
     def certify(self) -> Iterate:
-        oracle, current = self.oracle, self.current
-        trial = None if current.certified else oracle.trial(self._snapped())
+        oracle, current, (snapped, residual_of) = self.oracle, self.current, self._snapped()
+        trial = None if current.certified else oracle.trial(snapped)
         if trial is None or not trial.feasible:
             return current
         try:
             gradient = oracle.lagrangian(trial, self.density)
         except EvaluationError as error:
             raise Stalled(f"a derivative could not be had: {error}") from error
-        residual = oracle.geometry.dual_norm(self.term.residual(trial.x, gradient))
+        residual = oracle.geometry.dual_norm(residual_of(gradient))
         return Iterate.at(oracle, trial, self.density, current.nu, residual)
 
 

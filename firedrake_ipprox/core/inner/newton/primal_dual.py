@@ -34,6 +34,7 @@ from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
 from ...problem.ranks import Array, Ranks
 from ...problem.scaling import Accuracy
+from ...problem.stiffness import Stiffness
 from ..base import InnerSolver, Iterate, Stalled
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.curvature import Curvature
@@ -54,6 +55,8 @@ _FIRST_SHIFT, _NO_SHIFT = 1e-3, 1e-12
 _SHIFT_DECAY, _LONG_STEP = 0.2, 0.1
 #: A control drifts if it grows by this factor in a step, to the cube of that times its usual size.
 _DRIFT = 1.5
+#: The norms' gaps aim at this part of the tolerance on complementarity.
+_NORMS_SHARE = 0.25
 #: Steps between two measurements of the equalities' units.
 _RESCALING = 4
 #: ``maxiter`` and ``patience``, by whether the curvature is learnt.
@@ -198,10 +201,15 @@ class PrimalDual(InnerSolver):
         kernel, t = self.oracle.barrier.kernel, -self.point.slack
         return self.density * kernel.second_derivative(t) / kernel.derivative(t)
 
-    def stiffness(self) -> Array:
+    def last_level(self) -> float:
+        """The level at which the norms' gap meets its share of the tolerance."""
+        goal = self.accuracy.at(self.point).complementarity
+        return _NORMS_SHARE * goal / max(len(self.oracle.norms), 1)
+
+    def stiffness(self) -> Stiffness:
         """The curvature that the barrier and the couplings put on the quantities."""
         own, c = self.oracle.barrier.stiffness(self.sensitivity), self.point.values.c
-        return sum((each.stiffness(c) for each in self.oracle.couplings), own)
+        return sum((each.stiffness(c) for each in self.oracle.couplings), Stiffness(own))
 
     def derivative_for(self, aim: Array) -> Array:
         """The Lagrangian's derivative with the density ``aim``, and the couplings' own aims."""
@@ -260,7 +268,7 @@ class PrimalDual(InnerSolver):
         excess = self.density - barrier.density(self.point.slack, nu)
         smooth = self.oracle.geometry.ranks.dot(self.gradient, direction.dx)
         for each in self.oracle.couplings:
-            pull = each.aim(self.point.values.c) - each.multiplier()
+            pull = each.derivative(self.point.values.c) - each.multiplier()
             smooth += barrier.ranks.dot(pull, direction.dc)
         return smooth + barrier.pair(excess, direction.ds) + self.regularizer_slope(direction)
 

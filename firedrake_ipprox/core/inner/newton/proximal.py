@@ -20,6 +20,8 @@ _FORCING, _ROUGH_FORCING = 0.03, 0.2
 _UNFELT = 0.01
 #: The last nu aims at this part of the tolerance.
 _LAST_LEVEL = 0.6
+#: The norms' level falls no lower than this part of the residual times the control's size.
+_LAG = 0.1
 
 
 class ProximalNewton(PrimalDual):
@@ -45,14 +47,8 @@ class ProximalNewton(PrimalDual):
         self._turn = 1
 
     def direction(self, aim: Array) -> Direction:
-        oracle, x = self.oracle, self.point.x
-        stiffness = self.stiffness()
-
-        def action(dx: Array) -> tuple[Array, Array]:
-            image, dc = self.curvature.action(dx, stiffness)
-            return image + self.shift * oracle.geometry.dual(dx), dc
-
-        model = QuadraticModel(self.curvature, action, self.shift, x, self.derivative_for(aim))
+        x, derivative = self.point.x, self.derivative_for(aim)
+        model = QuadraticModel(self.curvature, self.stiffness(), self.shift, x, derivative)
         self._target, self._subgradient, dc = model.minimise(
             self._subgradient, self._tolerance, self._turn, self._excuse
         )
@@ -96,6 +92,10 @@ class ProximalNewton(PrimalDual):
         goal = self.accuracy.at(self.point).stationarity
         share = _ROUGH_FORCING if self.curvature.learns and oracle.constrained else _FORCING
         self._tolerance = max(share * self.current.stationarity, _ROUGH_FORCING * goal)
+        lag = _LAG * self.current.stationarity * self.accuracy.length(self.point)
+        for each in oracle.norms:
+            level = np.clip(lag, self.nu_decrease * each.level, each.level)
+            each.head_for(max(level, self.last_level()), False)
         direction = self.convex_direction(aim)
         found = line_search(self, direction, aim, nu)
         self.take(found, nu)

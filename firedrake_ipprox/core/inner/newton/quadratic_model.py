@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...problem.ranks import EPSILON, Array, Operator
+from ...problem.stiffness import Stiffness
 from ..linear.conjugate_gradients import ConjugateGradients
 from ..linear.curvature import Curvature
 
-Action = Callable[[Array], tuple[Array, Array]]
 #: The barrier's part of the action on a move, and its ``c' dx``, if the slacks hardly feel it.
 Excuse = Callable[[Array], tuple[Array, Array] | None]
 
@@ -45,12 +45,16 @@ class QuadraticModel:
     """
 
     def __init__(
-        self, curvature: Curvature, action: Action, shift: float, x: Array, derivative: Array
+        self, curvature: Curvature, stiffness: Stiffness, shift: float, x: Array, derivative: Array
     ):
-        self.curvature, self.action, self.shift = curvature, action, shift
+        self.curvature, self.stiffness, self.shift = curvature, stiffness, shift
         self.x, self.derivative = x, derivative
         self.geometry, self.penalty = curvature.oracle.geometry, curvature.oracle.penalty
         self.bulk = curvature.bulk + shift
+
+    def action(self, dx: Array) -> tuple[Array, Array]:
+        image, dc = self.curvature.action(dx, self.stiffness)
+        return image + self.shift * self.geometry.dual(dx), dc
 
     def minimise(
         self, subgradient: Array, tolerance: float, turn: int, excuse: Excuse
@@ -175,9 +179,18 @@ class QuadraticModel:
                 -residual, precondition, lambda r: geometry.dual_norm(r) <= tolerance, maxiter
             )
 
+        if slope is None and self.curvature.oracle.norms:
+            # Their stiffness matters more than what the prox couples.
+            probe = np.sign(geometry.ranks.random(len(z)))
+            slope = np.clip(probe * near(probe), 0.0, 1.0)
         if slope is not None:
-            diagonal = geometry.weights * (self.shift + (1.0 - slope) / step)
-            return solve(self.curvature.preconditioner(diagonal, np.ones(len(z), bool)), _MAX_CG)
+            own, free = (
+                geometry.weights * (self.shift + (1.0 - slope) / step),
+                np.ones(len(z), bool),
+            )
+            return solve(
+                self.curvature.preconditioner(Stiffness(own), self.stiffness, free), _MAX_CG
+            )
         # With the step 1/bulk, the prox's derivative inverts bulk plus R's curvature.
         outside = target + (z - target) / (step * self.bulk)
         far = self._prox_derivative(outside, target, 1 / self.bulk)

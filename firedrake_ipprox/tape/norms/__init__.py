@@ -1,0 +1,1 @@
+"""Norms of something else than the control: of a taped quantity, or of a gradient."""

@@ -1,0 +1,132 @@
+r"""Total variation as weighted norms of sparse maps of the control.
+
+Let :math:`\phi_i` be the nodal basis of the discontinuous space that holds :math:`g`, the gradient
+on the cells or the jump on the facets. Then :math:`\int w |g|` becomes
+
+.. math:: \sum_i \Big(\int w \phi_i\Big) \Big| \int \phi_i\, g \Big/ \int \phi_i \Big|.
+
+That is exact where :math:`g` is piecewise constant, and Gauss's rule on intervals and rectangles.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...core.problem.ranks import Array
+from ...core.regularizers.terms import Weighted
+from ..graph.operators import RowScaled, Sparse, from_entries
+from ..graph.variables import Variable, read
+from ..nodes.explicit import AffineNode
+from ..spaces.elements import shaped_space
+from ..spaces.nodal_weights import restricted_weights, sample
+from ..upstream.types import Expr, Space
+
+#: An entry below this part of the largest in its row is the round-off of zero.
+_ROUND_OFF = 1e-12
+#: A jump is taken along the normal that is on this direction's side, which no facet is likely to
+#: contain. Its sign then does not depend on the numbering of the cells.
+_DIRECTION = (1.0, 0.1 * math.e, 0.01 * math.pi)
+
+
+class Variation(NamedTuple):
+    """A node whose output is the gradient or the jumps, and the mass of each of their values."""
+
+    node: AffineNode
+    mass: Array
+
+
+def variations(term: Weighted, control: Variable, number: int) -> Iterator[Variation]:
+    """The parts of ``term`` for control ``number``: on the cells, and then on the facets."""
+    space = _checked(control, number)
+    mesh, element = space.mesh(), space.ufl_element()
+    cells = Variable(control.ranks, fd.FunctionSpace(mesh, "DG", 0))
+    degree, weight = element.embedded_superdegree, _weight(term, cells)
+    lower = degree - mesh.ufl_cell().is_simplex
+    u, normal, measure = fd.TrialFunction(space), ufl.FacetNormal(mesh), term.measure
+    inside = cells.primal(1.0 * (restricted_weights(cells, measure) > 0))
+    kinds = _kinds(mesh, measure)
+    if all(kind.startswith("exterior") for kind in kinds) and element in ufl.H1:
+        along = ufl.dot(ufl.grad(u), ufl.Identity(len(normal)) - ufl.outer(normal, normal))
+        traces = _traces(mesh, degree - (mesh.topological_dimension < 3 or lower < degree))
+        yield _sampled(control, along, traces, weight, measure)
+        return
+    if kinds != {"cell"}:
+        raise ValueError(
+            f"TotalVariation cannot be taken over {measure}. Give a part of the cells, such as "
+            "dx(1), or for a continuous control a boundary, such as ds."
+        )
+    if degree:
+        gradients = fd.FunctionSpace(mesh, "DG", lower)
+        yield _sampled(control, ufl.grad(u), gradients, weight, measure or ufl.dx)
+    if element not in ufl.H1:
+        direction = ufl.as_vector(np.resize(_DIRECTION, mesh.geometric_dimension).tolist())
+        jump = ufl.sign(ufl.dot(normal("-"), direction)) * ufl.jump(u)
+        between = inside("+") * inside("-") * ufl.avg(weight)
+        facets = fd.dS_h + fd.dS_v if mesh.extruded else ufl.dS
+        yield _sampled(control, jump, _traces(mesh, degree), between, facets)
+
+
+def _checked(control: Variable, number: int) -> Space:
+    space = control.space
+    if control.scalar or space.mesh().topological_dimension == 0 or "Quadrature" in str(space):
+        raise ValueError(
+            f"TotalVariation needs a gradient, but control {number} is a scalar or has values at "
+            "points only. Give a list with None for this control, or L1Norm(w, of=a - b) for "
+            "differences between controls."
+        )
+    if len(space) > 1:
+        raise ValueError(
+            f"TotalVariation needs one field, but control {number} is mixed. Make each part a "
+            "control, or give GroupL2Norm(w, of=grad(u.sub(0))) for a continuous part."
+        )
+    return space
+
+
+def _kinds(mesh: fd.MeshGeometry, measure: Any) -> set[str]:
+    form = ufl.SpatialCoordinate(mesh)[0] * (measure or ufl.dx)
+    return {integral.integral_type() for integral in form.integrals()}
+
+
+def _weight(term: Weighted, cells: Variable) -> Expr:
+    """The weight, once it has been checked at the vertices and the middle of each cell."""
+    scalar = isinstance(term.weight, ufl.core.expr.Expr) and not term.weight.ufl_shape
+    if not (scalar or isinstance(term.weight, Real)):
+        raise TypeError(f"The weight of {term!r} must be a number, or a scalar UFL expression.")
+    corners = fd.FunctionSpace(cells.space.mesh(), "DG", 1, variant="equispaced")
+    for points in (cells, Variable(cells.ranks, corners)):
+        values = sample(points, term.weight, f"the weight of {term!r}")
+        round_off = _ROUND_OFF * cells.ranks.max(np.abs(values))
+        term.check(cells.ranks, np.where(np.abs(values) < round_off, 0.0, values))
+    return fd.Constant(float(term.weight)) if isinstance(term.weight, Real) else term.weight
+
+
+def _traces(mesh: fd.MeshGeometry, degree: int) -> Space:
+    if mesh.topological_dimension == 1:
+        return fd.FunctionSpace(mesh, "CG", 1)
+    return fd.FunctionSpace(mesh, "HDiv Trace", degree)
+
+
+def _sampled(control: Variable, g: Expr, scalar: Space, weight: Expr, measure: Any) -> Variation:
+    ranks, mesh = control.ranks, scalar.mesh()
+    output = Variable(ranks, shaped_space(mesh, scalar.ufl_element(), g.ufl_shape))
+    side = ufl.avg if _kinds(mesh, measure).pop().startswith("interior") else lambda f: f
+    phi, tests = (side(fd.TestFunction(space)) for space in (scalar, output.space))
+    volume, mass = (read(fd.assemble(factor * phi * measure)) for factor in (1, weight))
+    moments = fd.assemble(ufl.inner(g, tests) * measure, mat_type="aij").petscmat
+    # Facet integrals reserve all dofs of both cells, which would fill the preconditioner.
+    rows, columns, values = Sparse(moments).entries()
+    largest, own = np.zeros(output.size), rows - moments.getOwnershipRange()[0]
+    np.maximum.at(largest, own, np.abs(values))
+    kept = np.abs(values) > _ROUND_OFF * largest[own]
+    entries = rows[kept], columns[kept], values[kept]
+    matrix = Sparse(from_entries(ranks, (output.size, control.size), entries))
+    scale = np.repeat(1 / np.where(volume > 0, volume, np.inf), output.space.block_size)
+    node = AffineNode([(control, RowScaled(ranks, scale, matrix))], output)
+    return Variation(node, np.where(volume > 0, np.maximum(mass, 0.0), 0.0))
