@@ -162,8 +162,11 @@ class Cones(Smoothed):
 
     def advance(self, step: Taken) -> None:
         dual = self._moved(self._groups(step.before), self._groups(step.dc), step.dual_length)
-        self.level += step.length * (self.goal - self.level)
-        self.dual = self._inside(dual, self._groups(step.after))
+        g = self._groups(step.after)
+        # After a short step the level stays up, as far as the gap shows that it must.
+        gap = self._gap(g, dual / np.maximum(self._norm(dual), 1.0))
+        self.level = max(min(self.level + step.length * (self.goal - self.level), gap), self.goal)
+        self.dual = self._inside(dual, g)
 
 
 class WholeCone(Cones):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import finat.ufl
@@ -20,6 +20,7 @@ from ..graph.operators import Selection
 from ..graph.variables import Variable, part_of
 from ..nodes.explicit import AffineNode, Interpolant, TemplateNode
 from ..spaces.elements import dofs_bound, is_continuous, is_pointwise, shaped_space
+from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space
 
 
@@ -53,15 +54,25 @@ def _with_vertex_nodes(space: Space) -> Any:
     return shaped_space(mesh, scalar.ufl_element(), space.value_shape)
 
 
+def _points_among(meshes: Sequence[fd.MeshGeometry]) -> fd.MeshGeometry | None:
+    """Of two meshes, the one that is a set of points in the other."""
+    for mesh in meshes if len(meshes) == 2 else ():
+        if mesh.topological_dimension == 0 and internals.parent_mesh(mesh) in meshes:
+            return mesh
+    return None
+
+
 def default_space(expression: Expr) -> Any:
     """The Lagrange space in which the arguments of ``expression`` are polynomials."""
     if isinstance(expression, fd.Function) and is_pointwise(expression.function_space()):
         space = expression.function_space()
         return space if len(space) > 1 else _with_vertex_nodes(space)
     meshes = extract_domains(expression)
+    if points := _points_among(meshes):
+        return shaped_space(points, finat.ufl.FiniteElement("DG", points.ufl_cell(), 0), expression.ufl_shape)
     if len(meshes) != 1:
         raise ValueError(
-            "The constrained expression mixes Functions from different meshes. Interpolate them "
+            "The expression mixes Functions from different meshes. Interpolate them "
             "onto one mesh on the tape."
         )
     mesh, degree, continuous, bare = meshes[0], 0, True, _bare(expression)
@@ -138,6 +149,8 @@ class Pointwise:
                 f"The quantity has shape {expression.ufl_shape}, but space= has shape "
                 f"{space.value_shape}. Give a space of the quantity's shape."
             )
+        if _points_among(extract_domains(expression)):
+            expression = self._moved(expression, known, space.mesh())
         try:
             return self._interpolate(expression, known, space)
         except Unreadable:

@@ -110,7 +110,21 @@ def _weight(term: Weighted, cells: Variable) -> Expr:
 def _traces(mesh: fd.MeshGeometry, degree: int) -> Space:
     if mesh.topological_dimension == 1:
         return fd.FunctionSpace(mesh, "CG", 1)
+    if mesh.ufl_cell().cellname == "hexahedron":
+        return fd.FunctionSpace(mesh, "Q", degree + 2)
     return fd.FunctionSpace(mesh, "HDiv Trace", degree)
+
+
+def _shares(space: Space) -> Array | float:
+    """Factors on the masses. Hexahedra have no trace space; the nodes inside their faces count."""
+    if space.ufl_element().family() != "Q":
+        return 1.0
+    inner = [k for dofs in space.finat_element.entity_dofs()[2].values() for k in dofs]
+    degree, marks = space.ufl_element().degree(), fd.Function(space)
+    # The two end points of a Lobatto rule have this much of its weight.
+    ends = 2 / (degree * (degree + 1))
+    marks.dat.data_with_halos[space.cell_node_list[:, inner]] = (1 - ends) ** -2
+    return read(marks)
 
 
 def _sampled(control: Variable, g: Expr, scalar: Space, weight: Expr, measure: Any) -> Variation:
@@ -129,4 +143,4 @@ def _sampled(control: Variable, g: Expr, scalar: Space, weight: Expr, measure: A
     matrix = Sparse(from_entries(ranks, (output.size, control.size), entries))
     scale = np.repeat(1 / np.where(volume > 0, volume, np.inf), output.space.block_size)
     node = AffineNode([(control, RowScaled(ranks, scale, matrix))], output)
-    return Variation(node, np.where(volume > 0, np.maximum(mass, 0.0), 0.0))
+    return Variation(node, np.where(volume > 0, np.maximum(mass, 0.0) * _shares(scalar), 0.0))

@@ -18,6 +18,7 @@ from __future__ import annotations
 import numpy as np
 import petsctools
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from scipy.sparse import csr_array
 
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Ranks
@@ -42,6 +43,9 @@ _CYCLE = {
     "mg_coarse_pc_type": "lu",
     "mg_coarse_pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
 }
+#: Incomplete factors can amplify from one time step to the next, so each spans at most so
+#: many; fewer if that has failed.
+_SPAN = {True: 50, False: 8}
 #: A solve that takes more iterations has failed.
 _MAX_ITERATIONS = 60
 #: GMRES sees another residual than the step's, and must reduce it further. By how much is
@@ -63,6 +67,15 @@ def _absolute_row_sums(matrix: PETSc.Mat) -> Array:
 def _joined(parts: list[Entries]) -> Entries:
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return rows, columns, values
+
+
+def _in_pairs(matrix: PETSc.Mat) -> PETSc.Mat:
+    """``matrix``, which is freed, in 2 by 2 blocks. PETSc's own conversion is much slower."""
+    sizes, comm = matrix.getSizes(), matrix.comm
+    pairs = csr_array(matrix.getValuesCSR()[::-1], (sizes[0][0], sizes[1][1])).tobsr((2, 2))
+    matrix.destroy()
+    pairs.sort_indices()
+    return PETSc.Mat().createBAIJ(sizes, 2, csr=(pairs.indptr, pairs.indices, pairs.data), comm=comm)
 
 
 def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
@@ -101,6 +114,8 @@ def _stacked(hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks)
 
 class KKTMultigrid(Inverse):
     """The system of ``nodes``, with the barrier's stiffness on ``quantities``."""
+
+    hasty = True
 
     def __init__(
         self,
@@ -213,7 +228,7 @@ class KKTMultigrid(Inverse):
 
     def _set_up(self, whole: PETSc.Mat) -> bool:
         self._cycle = cycle = PETSc.PC().create(comm=self.ranks.comm)
-        blocked = [each.convert("baij") for each in self._operators[:-1]] + self._operators[-1:]
+        blocked = [*map(_in_pairs, self._operators[:-1])] + self._operators[-1:]
         self._operators = blocked
         cycle.setOperators(blocked[0])
         cycle.setOptionsPrefix(self.prefix + "cycle_")  # the levels copy it when they are made
@@ -223,9 +238,11 @@ class KKTMultigrid(Inverse):
             cycle.getMGSmoother(level).setOperators(operator)
             if level:
                 cycle.setMGInterpolation(level, self._levels[-level])
+        spans = -(-len(self.solves) // _SPAN[self.hasty])
+        several = _CYCLE | {"mg_levels_pc_bjacobi_local_blocks": spans}
         single = {k.replace("coarse", "levels"): v for k, v in _CYCLE.items() if "coarse" in k}
         options = petsctools.OptionsManager(
-            _CYCLE if self._levels else single, self.prefix + "cycle_"
+            several if self._levels else single, self.prefix + "cycle_"
         )
         options.set_from_options(cycle)
         self._in, self._out = blocked[0].createVecs()

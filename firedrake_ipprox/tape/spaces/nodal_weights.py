@@ -47,7 +47,10 @@ def nodal_weights(
                 weights.append(sums)
                 continue
         mass = side(ufl.inner(fd.TrialFunction(part), test)) * over
-        diagonal = read(fd.assemble(mass, diagonal=True))
+        if side is ufl.avg:  # Firedrake assembles no diagonal there
+            diagonal = fd.assemble(mass, mat_type="aij").petscmat.getDiagonal().array_r.copy()
+        else:
+            diagonal = read(fd.assemble(mass, diagonal=True))
         diagonal[diagonal < 1e-22 * ranks.max(diagonal)] = 0.0
         if sums is not None and not ranks.any((diagonal > 0) & (sums < 0.1 * diagonal)):
             weights.append(np.where(diagonal > 0, sums, 0.0))

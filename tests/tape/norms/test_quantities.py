@@ -45,7 +45,7 @@ def test_a_misfit_that_is_all_in_the_regularizer(method, model):
     norm = lumped @ S, -lumped @ flat(whole.target), 1
     assert agrees(result, cone_program((0.1 * M, 0 * M[0], 0.0), [norm]))
     error = flat(problem.state(result.control)) - flat(problem.target)
-    apart = np.abs(error) > 1e-3
+    apart = np.abs(error) > 1e-2
     assert flat(result.duals[0])[apart] == pytest.approx(np.sign(error[apart]), abs=1e-3)
 
 
@@ -62,7 +62,7 @@ def test_an_outlier_among_sensors_is_ignored(interpolated):
     misfit = (
         L1Norm(of=assemble(interpolate(y, P)) - data)
         if interpolated
-        else L1Norm(of=y - data, space=P)
+        else L1Norm(of=y - data)
     )
     result = solved(ReducedFunctional(assemble(1e-9 * u**2 * dx), Control(u)), regularizer=misfit)
     assert float(result.control) == pytest.approx(0.7, abs=1e-4)

@@ -107,16 +107,14 @@ class NewtonSystem:
                 oracle.counts["factorisations"] += inverse.factorises and not inverse.failed
                 self._inverse, self._prepared_for = inverse, self.shift
             if not inverse.failed:
-                exact = self.shift == self._prepared_for
-                limit = (
-                    _INVERSE_ITERATIONS[inverse.factorises] if exact and not inverse.hasty else _FEW
-                )
-                count = self._cg.iterations
+                exact, count = self.shift == self._prepared_for, self._cg.iterations
+                doubtful = not exact or inverse.hasty and inverse.factorises
+                limit = _FEW if doubtful else _INVERSE_ITERATIONS[inverse.factorises]
                 solution = self._cg.solve(rhs, inverted, small, limit)
                 inverse.failed |= exact and not inverse.factorises and size > _USELESS * tolerance
-                spent = self._cg.iterations - count >= limit
-                if spent and size > tolerance and limit == _FEW and not inverse.failed:
-                    inverse.hasty &= not exact
+                slow = doubtful and size > tolerance and self._cg.iterations >= count + limit
+                if slow or inverse.failed and inverse.hasty:
+                    inverse.hasty, inverse.failed = inverse.hasty and not exact, False
                     self._inverse, self._impatient = None, True
                     continue
                 if not inverse.failed:
