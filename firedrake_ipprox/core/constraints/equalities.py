@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from ..problem.coupling import Coupling, Taken
+from ..problem.coupling import Coupling, Move, Taken
 from ..problem.ranks import Array, Ranks
 from ..problem.stiffness import Stiffness
 from .barrier import are_equal, stacked
@@ -123,7 +123,13 @@ class Equalities(Coupling):
     def stiffness(self, c: Array) -> Stiffness:
         return Stiffness(self.spread(self.rigidity * self._weight))
 
-    def merit(self, c: Array) -> float:
+    def merit(self, c: Array, move: Move) -> float:
+        return self.value(c)
+
+    def slope(self, move: Move) -> float:
+        return self.ranks.dot(self.aim(move.start), move.dv)
+
+    def value(self, c: Array) -> float:
         residual = self.residual(c)
         return self.ranks.dot(self._aim(0.5 * residual), residual)
 
@@ -132,14 +138,16 @@ class Equalities(Coupling):
         return new <= max(old, _FUNNEL)
 
     def advance(self, step: Taken) -> None:
-        predicted = self.residual(step.before) + step.dc[self.index]
-        self.dual = self.dual + step.dual_length * (self._aim(predicted) - self.dual)
+        before, dc, _ = step.direction
+        predicted = self.residual(before) + dc[self.index]
+        length = max(step.length, step.dual_length * step.fraction)
+        self.dual = self.dual + length * (self._aim(predicted) - self.dual)
         left = self.relative(predicted)
-        true = max(self.relative(self.residual(c)) for c in (step.before, step.after))
+        true = max(self.relative(self.residual(c)) for c in (before, step.end))
         felt = self.ranks.any(np.abs(predicted) > _STEERED * self.tolerance)
         if step.length >= _LONG_STEP:
             self._centre = self.dual
-        if step.cut and left < _RIGID * true and self._softenings < _MAX_SOFTENINGS:
+        if step.fraction < 1 and left < _RIGID * true and self._softenings < _MAX_SOFTENINGS:
             self.rigidity = max(self.rigidity / _FACTOR, _LEAST)
             self._softenings += 1
         elif step.length >= _LONG_STEP and felt and left > _STEERED * true:

@@ -108,7 +108,7 @@ class ProximalGradient(InnerSolver):
                 return  # line 8
 
     def _merit(self, point: Point, nu: float) -> float:
-        coupled = sum(each.merit(point.values.c) for each in self.oracle.couplings)
+        coupled = self.oracle.equalities.value(point.values.c) if self.oracle.equalities else 0.0
         return point.objective + nu * self.oracle.barrier.value(point.slack) + coupled
 
     def _lagrangian(self, point: Point, nu: float) -> Array:

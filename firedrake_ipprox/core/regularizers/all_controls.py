@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem.coupling import Smoothed
+from ..problem.coupling import Conic
 from ..problem.geometry import Geometry
 from ..problem.ranks import Array
 from .nodes import Nodes
@@ -39,7 +39,7 @@ class Penalty:
         if all(isinstance(part, Separable) for part in parts):
             self.separable = self.entrywise
 
-    def cones(self) -> list[Smoothed]:
+    def cones(self) -> list[Conic]:
         """What R has beyond its ``entrywise`` terms."""
         size, starts = len(self.geometry.weights), [0, *self._splits]
         pairs = zip(self.parts, starts, strict=True)

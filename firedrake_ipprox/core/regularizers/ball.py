@@ -11,20 +11,20 @@ import math
 
 import numpy as np
 
-from ..problem.coupling import Smoothed, Taken
+from ..problem.coupling import Conic, Move, Taken
 from ..problem.ranks import EPSILON, Array
 from ..problem.stiffness import Stiffness
 from .nodes import Nodes
 
 #: A start keeps this part of the way to the centre between itself and the sphere.
 _ROOM = 0.1
-#: A step leaves at least this part of the dual, and of the central one.
-_KEPT = 0.005
+#: The first dual takes no slack for less than this part of that at the origin.
+_LEAST_SLACK = 1e-3
 #: Slacks are known to so many units in the last place of the squared radius.
 _ULPS = 100
 
 
-class Ball(Smoothed):
+class Ball(Conic):
     """For the entries at ``index`` of a vector of ``size``. ``centre`` is well inside."""
 
     def __init__(self, nodes: Nodes, size: int, index: Array, radius: float, centre: Array) -> None:
@@ -51,8 +51,8 @@ class Ball(Smoothed):
         return moved
 
     def start(self, v: Array, level: float, keep: bool = False) -> None:
-        self.level = self.goal = level
-        self.dual = level / max(self._slack(v), _ROOM * self._slack(0 * v) * _KEPT)
+        self.head_for(level)
+        self.dual = level / max(self._slack(v), _LEAST_SLACK * self._slack(0 * v))
         self._normal = self._weights * v
 
     def multiplier(self) -> Array:
@@ -67,28 +67,35 @@ class Ball(Smoothed):
             self.dual * self._weights, rest=(lambda dv: ratio * self._dot(v, dv) * self._normal,)
         )
 
-    def merit(self, v: Array) -> float:
+    def merit(self, v: Array, move: Move) -> float:
         return -self._product() * math.log(self._slack(v) / self.radius**2)
 
     def admits(self, before: Array, after: Array) -> bool:
         return self._dot(after, after) < self.radius**2
 
-    def longest(self, v: Array, dv: Array, fraction: float) -> float:
+    def slope(self, move: Move) -> float:
+        return self.ranks.dot(self.aim(move.start), move.dv)
+
+    def changes(self, v: Array, dv: Array) -> Array:
+        aim = (self._product() + self.dual * self._dot(v, dv)) / self._slack(v)
+        return np.array(aim - self.dual)
+
+    def primal_step(self, move: Move, fraction: float) -> float:
+        v, dv, _ = move
         slope, bend, room = self._dot(v, dv), self._dot(dv, dv), fraction * self._slack(v)
         reach = slope + math.sqrt(slope**2 + 2 * bend * room)
         return 2 * room / max(reach, 2 * room)
 
-    def _moved(self, v: Array, dv: Array, length: float) -> float:
-        aim = (self._product() + self.dual * self._dot(v, dv)) / self._slack(v)
-        return max(self.dual + length * (aim - self.dual), _KEPT * self.dual)
+    def dual_step(self, move: Move, fraction: float) -> float:
+        return fraction / max(-float(move.own) / self.dual, fraction)
 
-    def level_after(self, v: Array, dv: Array, length: float, dual_length: float) -> float:
-        # The sphere's curvature stops a step long before the product has fallen as it could.
-        product = self._moved(v, dv, dual_length) * self._slack(v + length * dv)
-        return min(max(product, (1 - length) * self.level), self.level)
+    def level(self, v: Array) -> float:
+        return self.dual * self._slack(v)
+
+    def level_after(self, move: Move, length: float, dual_length: float) -> float:
+        dual = self.dual + dual_length * float(move.own)
+        return dual * self._slack(move.start + length * move.dv)
 
     def advance(self, step: Taken) -> None:
-        dual = self._moved(step.before, step.dc, step.dual_length)
-        self.dual = max(dual, _KEPT * self._product() / self._slack(step.after))
-        self.level = self.dual * self._slack(step.after)
-        self._normal = self._weights * step.after
+        self.dual += step.dual_length * float(step.direction.own)
+        self._normal = self._weights * step.end

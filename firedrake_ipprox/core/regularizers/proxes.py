@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from ..problem.coupling import Smoothed
+from ..problem.coupling import Conic
 from ..problem.ranks import EPSILON, TINY, Array
 from .ball import Ball
 from .cones import Cones, Norm, WholeCone
@@ -41,7 +41,7 @@ class Proximal(ABC):
         """The entrywise terms, if ``cones`` has all the others."""
         return None
 
-    def cones(self, size: int, start: int) -> list[Smoothed]:
+    def cones(self, size: int, start: int) -> list[Conic]:
         """Those, for the entries from ``start`` on in a vector of ``size``."""
         return []
 
@@ -111,7 +111,7 @@ class Groups(Proximal):
     def entrywise(self) -> Separable:
         return self.base
 
-    def cones(self, size: int, start: int) -> list[Smoothed]:
+    def cones(self, size: int, start: int) -> list[Conic]:
         norm = Norm(start, self.size, self._masses, self.nodes.ranks.sum(self._masses))
         return [*Cones.of(self.nodes.ranks, size, [norm])]
 
@@ -217,7 +217,7 @@ class Radial(Proximal):
         has_interior = self.nodes.norm(self._nearest) < (1 - _THIN) * self.radius
         return self.base.entrywise() if has_interior else None
 
-    def cones(self, size: int, start: int) -> list[Smoothed]:
+    def cones(self, size: int, start: int) -> list[Conic]:
         nodes, cones = self.nodes, self.base.cones(size, start)
         index = start + np.arange(len(nodes.weights))
         if self.weight > 0:

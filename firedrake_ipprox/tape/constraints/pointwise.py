@@ -69,7 +69,9 @@ def default_space(expression: Expr) -> Any:
         return space if len(space) > 1 else _with_vertex_nodes(space)
     meshes = extract_domains(expression)
     if points := _points_among(meshes):
-        return shaped_space(points, finat.ufl.FiniteElement("DG", points.ufl_cell(), 0), expression.ufl_shape)
+        return shaped_space(
+            points, finat.ufl.FiniteElement("DG", points.ufl_cell(), 0), expression.ufl_shape
+        )
     if len(meshes) != 1:
         raise ValueError(
             "The expression mixes Functions from different meshes. Interpolate them "

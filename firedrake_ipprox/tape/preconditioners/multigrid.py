@@ -75,7 +75,9 @@ def _in_pairs(matrix: PETSc.Mat) -> PETSc.Mat:
     pairs = csr_array(matrix.getValuesCSR()[::-1], (sizes[0][0], sizes[1][1])).tobsr((2, 2))
     matrix.destroy()
     pairs.sort_indices()
-    return PETSc.Mat().createBAIJ(sizes, 2, csr=(pairs.indptr, pairs.indices, pairs.data), comm=comm)
+    return PETSc.Mat().createBAIJ(
+        sizes, 2, csr=(pairs.indptr, pairs.indices, pairs.data), comm=comm
+    )
 
 
 def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

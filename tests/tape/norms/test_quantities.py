@@ -59,11 +59,7 @@ def test_an_outlier_among_sensors_is_ignored(interpolated):
     data = untaped(P, 0.7 + conditional(abs(x[0] - 0.5) + abs(x[1] - 0.5) < 1e-9, 50, 0))
     u = Function(FunctionSpace(problem.mesh, "R", 0))
     y = problem.state(u)
-    misfit = (
-        L1Norm(of=assemble(interpolate(y, P)) - data)
-        if interpolated
-        else L1Norm(of=y - data)
-    )
+    misfit = L1Norm(of=assemble(interpolate(y, P)) - data) if interpolated else L1Norm(of=y - data)
     result = solved(ReducedFunctional(assemble(1e-9 * u**2 * dx), Control(u)), regularizer=misfit)
     assert float(result.control) == pytest.approx(0.7, abs=1e-4)
     assert result.objective == pytest.approx(50, rel=1e-5)

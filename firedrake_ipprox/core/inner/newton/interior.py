@@ -19,13 +19,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...constraints.kernels import LogKernel
 from ...options import Options
-from ...problem.coupling import Taken
+from ...problem.coupling import Conic
 from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
 from ...problem.ranks import TINY, Array
@@ -155,35 +156,30 @@ class InteriorNewton(PrimalDual):
         rhs -= sum(cone.aim(x) for cone in self.cones)
         tolerance = min(self._tolerance, _FORCING * self.oracle.geometry.dual_norm(path.free * rhs))
         dx, dc = self._system.solve(rhs, tolerance)
-        return Direction(dx, *self.state_changes(aim, dc), *path.changes(self._products, dx))
+        slack, dual = path.changes(self._products, dx)
+        return replace(self.changes(aim, dx, dc), path_slack=slack, path_dual=dual)
 
     def primal_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
         own = longest_step(self.path.ranks, self.path.slack, direction.path_slack, fraction)
-        limits = [cone.longest(self.point.x, direction.dx, fraction) for cone in self.cones]
-        return min(own, super().primal_step(direction, fraction), *limits)
+        return min(own, super().primal_step(direction, fraction))
 
     def dual_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
         own = longest_step(self.path.ranks, self.path.dual, direction.path_dual, fraction)
         return min(own, super().dual_step(direction, fraction))
 
-    def keeps(self, trial: Point, slack: Array) -> bool:
-        inside = all(cone.admits(self.point.x, trial.x) for cone in self.cones)
-        return inside and super().keeps(trial, slack)
-
     def regularizer_merit(self, point: Point, move: Direction) -> float:
-        own = self.path.merit(point.x, self.path.slack + move.path_slack, self._product)
-        return own + sum(cone.merit(point.x) for cone in self.cones)
+        return self.path.merit(point.x, self.path.slack + move.path_slack, self._product)
 
     def regularizer_slope(self, direction: Direction) -> float:
-        x, dx = self.point.x, direction.dx
-        own = self.path.slope(x, dx, direction.path_slack, self._product)
-        return own + sum(self.path.ranks.dot(cone.derivative(x), dx) for cone in self.cones)
+        return self.path.slope(self.point.x, direction.dx, direction.path_slack, self._product)
 
-    def _head_for(self, level: float, bold: bool) -> None:
-        for each in self.oracle.norms:
-            each.head_for(max(level, self.last_level()), bold)
-        for cone in self.cones:
-            cone.head_for(level, bold)
+    @property
+    def _conics(self) -> list[Conic]:
+        return [*self.oracle.norms, *self.cones]
+
+    def _head_for(self, level: float) -> None:
+        for each in self._conics:
+            each.head_for(level if each in self.cones else max(level, self.last_level()))
 
     def _gap(self, held: bool, step: Direction | None = None) -> float:
         """The mean complementarity of what is still falling, now or after ``step``."""
@@ -201,11 +197,12 @@ class InteriorNewton(PrimalDual):
         gaps = [path.pair(*pairs[2:])] if path.mass else []
         if self._mass and not held:
             gaps.append(barrier.pair(*pairs[:2]))
-        x, c, last = self.point.x, self.point.values.c, _NEAR_LAST * self.last_level()
-        for cone in self.cones:
-            gaps.append(cone.level_after(x, step.dx, primal, dual) if step else cone.level)
-        for each in (each for each in self.oracle.norms if each.level > last):
-            gaps.append(each.level_after(c, step.dc, primal, dual) if step else each.level)
+        for each in self._conics:
+            level = each.level(self.argument(each, self.point))
+            if each in self.cones or level > _NEAR_LAST * self.last_level():
+                gaps.append(
+                    each.level_after(self.move_of(each, step), primal, dual) if step else level
+                )
         return sum(gaps) / len(gaps) if gaps else 0.0
 
     def _predict(self, nu: float) -> None:
@@ -216,7 +213,7 @@ class InteriorNewton(PrimalDual):
             return
         residual = self.residual()
         self._products = 0.0
-        self._head_for(0.0, True)
+        self._head_for(0.0)
         self._tolerance = _FORCING * max(gap / length, self.accuracy.at(self.point).stationarity)
         aim = self.oracle.barrier.density(self.point.slack, nu)
         self._prediction = self.convex_direction(aim)
@@ -284,19 +281,17 @@ class InteriorNewton(PrimalDual):
             trust = math.sqrt(self.primal_step(predicted, 1.0) * self.dual_step(predicted, 1.0))
             aim = central - trust * predicted.ds * predicted.density / slack
             self._products = self._product - trust * predicted.path_slack * predicted.path_dual
-            self._head_for(self._level, True)
+            self._head_for(self._level)
+            for each in self._conics:
+                each.correct(self.move_of(each, predicted), trust)
             direction = self.convex_direction(aim)
             direction, aim = self._centre(direction, aim, nu)
         if direction is None or self.slope(direction, nu) > 0:
             aim, self._products = central, self._product
-            self._head_for(self._level, False)
+            self._head_for(self._level)
             direction = self.convex_direction(aim)
         found = line_search(self, direction, aim, nu)
-        before, dual = self.point.x, self.take(found, nu)
-        lengths = found.length, max(found.length, dual * found.fraction), found.fraction < 1
-        for cone in self.cones:
-            cone.advance(Taken(before, self.point.x, found.direction.dx, *lengths))
-        path.dual = path.dual + dual * found.direction.path_dual
+        path.dual = path.dual + self.take(found, nu) * found.direction.path_dual
         path.slack = path.slack + found.move.path_slack
         assert self._system is not None
         self._laborious = self._system.laborious
@@ -321,7 +316,9 @@ class InteriorNewton(PrimalDual):
             own = (path.slack + far * direction.path_slack) * (
                 path.dual + wide * direction.path_dual
             )
-            kept = self._products
+            kept, corrections = self._products, [each.correction for each in self._conics]
+            for each in self._conics:
+                each.centre(self.move_of(each, direction), far, wide, _mend)
             self._products = kept + _mend(own, self._product)
             new_aim = aim + _mend(state, central) / slack
             new = self.convex_direction(new_aim)
@@ -330,6 +327,8 @@ class InteriorNewton(PrimalDual):
                 or self.slope(new, nu) > 0
             ):
                 self._products = kept
+                for each, correction in zip(self._conics, corrections, strict=True):
+                    each.correction = correction
                 break
             direction, aim = new, new_aim
         return direction, aim

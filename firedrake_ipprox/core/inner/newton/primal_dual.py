@@ -22,14 +22,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...options import Options
-from ...problem.coupling import Taken
+from ...problem.coupling import Conic, Coupling, Move, Taken
 from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
 from ...problem.ranks import Array, Ranks
@@ -65,18 +65,24 @@ _LIMITS = {False: (500, 15), True: (10_000, 60)}
 
 @dataclass(frozen=True)
 class Direction:
-    """Changes of the control, the quantities, the slacks, their density and the path's pairs."""
+    """Changes of the control, the quantities, the slacks and their density.
+
+    ``own`` has those of each coupling's own unknowns. The last two are of the path's pairs.
+    """
 
     dx: Array
     dc: Array
     ds: Array
     density: Array
+    own: dict[Coupling, Array]
     path_slack: Array = field(default_factory=partial(np.empty, 0))
     path_dual: Array = field(default_factory=partial(np.empty, 0))
 
     def blend(self, mine: float, other: Direction, theirs: float) -> Direction:
-        names = [each.name for each in fields(self)]
-        return Direction(*(mine * getattr(self, n) + theirs * getattr(other, n) for n in names))
+        names = [each.name for each in fields(self) if each.name != "own"]
+        arrays = {n: mine * getattr(self, n) + theirs * getattr(other, n) for n in names}
+        own = {term: mine * self.own[term] + theirs * other.own[term] for term in self.own}
+        return Direction(**arrays, own=own)
 
     def scaled(self, factor: float) -> Direction:
         return self.blend(factor, self, 0.0)
@@ -126,6 +132,8 @@ class PrimalDual(InnerSolver):
         self.shift = 0.0
         self._indefinite, self._steps = False, 0
         self._offset: Array | None = None
+        #: The couplings that act on the control.
+        self.cones: list[Conic] = []
 
     def _adopt(self) -> None:
         """Take on the limits that go with the curvature in use."""
@@ -220,10 +228,25 @@ class PrimalDual(InnerSolver):
                 change += each.stiffness(c) * self._offset
         return self.gradient + self.oracle.pullback(change)
 
-    def state_changes(self, aim: Array, dc: Array) -> tuple[Array, Array, Array]:
-        """``dc``, and the changes of slack and density that go with it."""
-        ds = self.oracle.barrier.slack_change(dc)
-        return dc, ds, aim - self.density - self.sensitivity * ds
+    def changes(self, aim: Array, dx: Array, dc: Array) -> Direction:
+        """The direction with all else that goes with ``dx`` and ``dc``."""
+        x, c, barrier = self.point.x, self.point.values.c, self.oracle.barrier
+        density = aim - self.density - self.sensitivity * barrier.slack_change(dc)
+        dc = dc if self._offset is None else dc + self._offset
+        own = {each: each.changes(c, dc) for each in self.oracle.couplings}
+        own |= {cone: cone.changes(x, dx) for cone in self.cones}
+        return Direction(dx, dc, barrier.slack_change(dc), density, own)
+
+    def move_of(self, term: Coupling, direction: Direction) -> Move:
+        if term in self.cones:
+            return Move(self.point.x, direction.dx, direction.own[term])
+        return Move(self.point.values.c, direction.dc, direction.own[term])
+
+    def _moves(self, direction: Direction) -> Iterator[tuple[Coupling, Move]]:
+        return ((term, self.move_of(term, direction)) for term in direction.own)
+
+    def argument(self, term: Coupling, point: Point) -> Array:
+        return point.x if term in self.cones else point.values.c
 
     def convex_direction(self, aim: Array) -> Direction:
         """``direction``, with a larger shift for as long as it meets negative curvature."""
@@ -257,34 +280,42 @@ class PrimalDual(InnerSolver):
         return True
 
     def primal_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
-        return longest_step(self.oracle.barrier.ranks, self.point.slack, direction.ds, fraction)
+        own = longest_step(self.oracle.barrier.ranks, self.point.slack, direction.ds, fraction)
+        return min(
+            [own, *(each.primal_step(move, fraction) for each, move in self._moves(direction))]
+        )
 
     def dual_step(self, direction: Direction, fraction: float = TO_BOUNDARY) -> float:
-        return longest_step(self.oracle.barrier.ranks, self.density, direction.density, fraction)
+        own = longest_step(self.oracle.barrier.ranks, self.density, direction.density, fraction)
+        return min(
+            [own, *(each.dual_step(move, fraction) for each, move in self._moves(direction))]
+        )
 
     def slope(self, direction: Direction, nu: float) -> float:
         """The directional derivative of the merit function."""
-        barrier = self.oracle.barrier
+        oracle, barrier = self.oracle, self.oracle.barrier
         excess = self.density - barrier.density(self.point.slack, nu)
-        smooth = self.oracle.geometry.ranks.dot(self.gradient, direction.dx)
-        for each in self.oracle.couplings:
-            pull = each.derivative(self.point.values.c) - each.multiplier()
-            smooth += barrier.ranks.dot(pull, direction.dc)
+        smooth = oracle.geometry.ranks.dot(self.gradient, direction.dx)
+        if oracle.couplings:
+            smooth -= barrier.ranks.dot(oracle.coupled(), direction.dc)
+        smooth += sum(each.slope(move) for each, move in self._moves(direction))
         return smooth + barrier.pair(excess, direction.ds) + self.regularizer_slope(direction)
 
     def merit(self, point: Point, move: Direction, nu: float) -> list[float]:
         """The terms of the merit function at ``point``, reached by ``move``."""
         barrier = nu * self.oracle.barrier.value(point.slack)
-        coupled = [each.merit(point.values.c) for each in self.oracle.couplings]
+        coupled = [each.merit(self.argument(each, point), own) for each, own in self._moves(move)]
         return [point.values.f, self.regularizer_merit(point, move), barrier, *coupled]
 
     def keeps(self, trial: Point, slack: Array) -> bool:
         """Whether ``trial`` is strictly feasible, with at least ``slack`` to spare."""
-        before, after = self.point.values.c, trial.values.c
         return (
             trial.feasible
             and not self.oracle.barrier.ranks.any(trial.slack < slack)
-            and all(each.admits(before, after) for each in self.oracle.couplings)
+            and all(
+                each.admits(self.argument(each, self.point), self.argument(each, trial))
+                for each in (*self.oracle.couplings, *self.cones)
+            )
         )
 
     def destination(self, move: Direction) -> Array:
@@ -294,19 +325,17 @@ class PrimalDual(InnerSolver):
         """The direction whose change of the quantities includes ``offset``."""
         lost, self._offset = self.oracle.barrier.slack_change(offset), offset
         try:
-            plain = self.convex_direction(aim - self.sensitivity * lost)
+            return self.convex_direction(aim - self.sensitivity * lost)
         finally:
             self._offset = None
-        return replace(plain, dc=plain.dc + offset, ds=plain.ds + lost)
 
     def take(self, found: Found, nu: float) -> float:
         """Accept what a line search has found. Returns the length of the duals' step."""
         direction, earlier = found.direction, self.oracle.coupled()
         dual = self.dual_step(direction)
-        ends = self.point.values.c, found.point.values.c
-        lengths = found.length, max(found.length, dual * found.fraction)
-        for each in self.oracle.couplings:
-            each.advance(Taken(*ends, direction.dc, *lengths, found.fraction < 1))
+        for each, whole in self._moves(direction):
+            end, move = self.argument(each, found.point), self.move_of(each, found.move)
+            each.advance(Taken(end, move, whole, found.length, dual, found.fraction))
         density = self.density + dual * direction.density
         self.accept(found.point, density, nu, found.length, self.oracle.coupled() - earlier)
         return dual

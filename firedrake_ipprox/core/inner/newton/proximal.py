@@ -53,7 +53,7 @@ class ProximalNewton(PrimalDual):
             self._subgradient, self._tolerance, self._turn, self._excuse
         )
         self._turn = max(model.turn - 1, 1)
-        return Direction(self._target - x, *self.state_changes(aim, dc))
+        return self.changes(aim, self._target - x, dc)
 
     def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
         oracle, barrier = self.oracle, self.oracle.barrier
@@ -94,8 +94,8 @@ class ProximalNewton(PrimalDual):
         self._tolerance = max(share * self.current.stationarity, _ROUGH_FORCING * goal)
         lag = _LAG * self.current.stationarity * self.accuracy.length(self.point)
         for each in oracle.norms:
-            level = np.clip(lag, self.nu_decrease * each.level, each.level)
-            each.head_for(max(level, self.last_level()), False)
+            level = each.level(self.point.values.c)
+            each.head_for(max(min(lag, level), self.nu_decrease * level, self.last_level()))
         direction = self.convex_direction(aim)
         found = line_search(self, direction, aim, nu)
         self.take(found, nu)
