@@ -37,7 +37,7 @@ def main(robust: bool = True) -> tuple[Result, Function]:
     continue_annotation()
     solve((inner(grad(y), grad(v)) - u * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
     error = assemble(interpolate(y, sensors)) - data
-    J = assemble(0.5 * 1e-3 * u**2 * dx)
+    J = assemble(0.5 * 1e-2 * u**2 * dx)
     if not robust:
         J += assemble(error**2 * dx)
     Jhat = ReducedFunctional(J, Control(u))

@@ -226,7 +226,7 @@ def start_solver(
         gradients.append(oracle.pullback(stiffness * barrier.ranks.random(barrier.size)))
     free = _free(oracle, point, gradients)
     curvature: Curvature
-    if method == "newton" and plan.switches:
+    if method == "newton" and plan.switches and not oracle.norms:
         curvature = SwitchingCurvature(oracle, scales, free, options)
     elif method == "newton":
         curvature = ExactCurvature(oracle, scales, free)
