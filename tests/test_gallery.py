@@ -1,5 +1,6 @@
 """Small versions of the examples, with answers that do not come from the package."""
 
+import conductivity
 import dictionary_learning
 import dirac_multiplier
 import dirichlet_control
@@ -8,9 +9,11 @@ import gradient_bound
 import heating
 import multigrid_3d
 import numpy as np
+import outliers
 import pytest
 import sparse_actuators
 import speed_limit
+import topology
 from cases import OPTIMA
 from firedrake import *
 from firedrake.adjoint import *
@@ -129,3 +132,31 @@ def test_multigrid_3d(shared_path):
     solve(F == 0, y, DirichletBC(V, 0, "on_boundary"))
     assert 0.4999 < largest(y) < 0.5
     assert b'Name="multiplier"' in next(shared_path.rglob("*.vtu")).read_bytes()
+
+
+def test_topology():
+    result = on_new_tape(topology.main, 20, 95.0)
+    r = result.control
+    assert assemble(r * dx) == pytest.approx(0.4 * 0.64, abs=1e-8)
+    assert 94.99**2 < largest(result.states[1]) < 95**2 and largest(result.multipliers[1]) > 0
+    assert np.isin(r.dat.data_ro, [0, 1]).mean() > 0.8
+
+
+def test_conductivity():
+    sharp, smeared = (
+        on_new_tape(conductivity.main, 16, smooth).control for smooth in (False, True)
+    )
+    errors = [
+        assemble(abs(k - conductivity.inclusion(k.function_space())) * dx) for k in (sharp, smeared)
+    ]
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_outliers():
+    errors = []
+    for robust in (True, False):
+        pause_annotation()
+        result, y = outliers.main(robust)
+        probe = PointEvaluator(y.function_space().mesh(), outliers.PLACES[:, None])
+        errors.append(np.abs(probe.evaluate(y) - outliers.EXACT).max())
+    assert errors[0] < 0.03 and errors[1] > 0.1

@@ -43,9 +43,9 @@ _CYCLE = {
     "mg_coarse_pc_type": "lu",
     "mg_coarse_pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
 }
-#: Incomplete factors can amplify from one time step to the next, so each spans at most so
-#: many; fewer if that has failed.
-_SPAN = {True: 50, False: 8}
+#: Incomplete factors can amplify from one time step to the next. Once they have failed, each
+#: spans at most so many.
+_SPAN = 50
 #: A solve that takes more iterations has failed.
 _MAX_ITERATIONS = 60
 #: GMRES sees another residual than the step's, and must reduce it further. By how much is
@@ -117,8 +117,6 @@ def _stacked(hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks)
 class KKTMultigrid(Inverse):
     """The system of ``nodes``, with the barrier's stiffness on ``quantities``."""
 
-    hasty = True
-
     def __init__(
         self,
         nodes: list[MatrixNode],
@@ -132,6 +130,7 @@ class KKTMultigrid(Inverse):
         self._matrix: BlockMatrix | None = None
         self._iterations, self.failed = _FIRST_GUESS, False
         self._margin, self._reached = _FIRST_MARGIN, 1.0
+        self.hasty = len(self.solves) > _SPAN
 
     def work(self) -> float:
         return multigrid_step(self.solves, self._iterations)
@@ -240,7 +239,7 @@ class KKTMultigrid(Inverse):
             cycle.getMGSmoother(level).setOperators(operator)
             if level:
                 cycle.setMGInterpolation(level, self._levels[-level])
-        spans = -(-len(self.solves) // _SPAN[self.hasty])
+        spans = 1 if self.hasty else -(-len(self.solves) // _SPAN)
         several = _CYCLE | {"mg_levels_pc_bjacobi_local_blocks": spans}
         single = {k.replace("coarse", "levels"): v for k, v in _CYCLE.items() if "coarse" in k}
         options = petsctools.OptionsManager(

@@ -25,10 +25,15 @@ def is_stationary(design, result):
 
 @both
 def test_a_cantilever_gets_quasi_newton_steps():
-    design = designs.cantilever(10)
+    design = designs.cantilever(14)
     result = design.solve()
     assert result.success and is_stationary(design, result)
-    assert result.evaluations["hessian"] < 150
+    assert result.evaluations["hessian"] < 600 and result.evaluations["factorisations"] < 50
+
+
+def test_newtons_opening_finds_a_better_heat_sink():
+    default, plain = (designs.heat_sink(28).solve(method=m) for m in ("auto", "lbfgs"))
+    assert default.success and default.objective < 0.9 * plain.objective
 
 
 def test_a_convex_problem_keeps_newtons():

@@ -1,9 +1,11 @@
 """The curvature of ``"auto"``: exact, until the run shows that a learnt one is cheaper.
 
 Where the problem is not convex, a Newton step costs many Hessian actions and must be
-damped anyway. L-BFGS then takes over for as long as it reduces the residuals, or lowers the
-objective. Each method that comes back gets a share of the other's work, so a wrong guess
-costs a bounded factor. Work is counted in sweeps, the same on all ranks and in each run.
+damped anyway. But the first such steps follow the negative curvature, which often decides
+which minimum is found. After that opening, L-BFGS takes over for as long as it reduces the
+residuals, or lowers the objective. Newton comes back with a share of the work so far, so a
+wrong guess costs a bounded factor. Work is counted in sweeps, the same on all ranks and in
+each run.
 """
 
 from __future__ import annotations
@@ -19,7 +21,9 @@ from ...problem.stiffness import Stiffness
 from .curvature import Curvature, ExactCurvature, LimitedMemoryCurvature
 
 #: The cost of each count, in adjoint sweeps.
-_COSTS = {"state": 3, "adjoint": 1, "tangent": 1, "hessian": 2, "factorisations": 30}
+_COSTS = {"state": 3, "adjoint": 1, "tangent": 1, "hessian": 2}
+#: The work of the opening, if Newton's steps have an inverse to keep them affordable.
+_OPENING = 2500
 #: Newton steps that cost less than this are not worth replacing.
 _CHEAP = 20
 #: Nor are those of a problem with no more unknowns than this.
@@ -27,11 +31,11 @@ _SMALL = 50
 #: Steps between two reviews of L-BFGS.
 _WINDOW = 40
 #: It goes on if they cut the error to this part, or the objective by so many tolerances.
-_CONTRACTION, _GAIN = 0.2, 1e3
+_CONTRACTION, _GAIN = 0.2, 50
 #: Its steps must cost less than this part of Newton's, on the average of so many.
 _ADVANTAGE, _TRIAL = 0.5, 5
 #: Newton then gets this part of the work so far, whatever the curvature.
-_SHARE = 0.5
+_SHARE = 0.2
 
 
 class SwitchingCurvature(Curvature):
@@ -42,14 +46,22 @@ class SwitchingCurvature(Curvature):
         self._exact = ExactCurvature(oracle, scales, free)
         self._learnt = LimitedMemoryCurvature(oracle, scales, options)
         self._model: Curvature = self._exact
+        self._factorising, self._factorised = 0.0, oracle.counts["factorisations"]
         self._mark = self._work()
         small = oracle.geometry.ranks.sum(free) <= _SMALL
-        self._protected = math.inf if small else 0.0
+        self._protected = math.inf if small else self._mark + _OPENING * bool(self._exact.inverse())
         self._newton_step, self._steps = 0.0, 0
         self._reviewed = self._best = (math.inf, math.inf)
 
     def _work(self) -> float:
-        return sum(cost * self.oracle.counts[name] for name, cost in _COSTS.items())
+        counts = self.oracle.counts
+        if counts["factorisations"] > self._factorised and (offer := self._exact.inverse()):
+            made, self._factorised = (
+                counts["factorisations"] - self._factorised,
+                counts["factorisations"],
+            )
+            self._factorising += made * offer[1] * _COSTS["hessian"]
+        return self._factorising + sum(cost * counts[name] for name, cost in _COSTS.items())
 
     def _use(self, model: Curvature) -> None:
         self._model, self.learns = model, model.learns
