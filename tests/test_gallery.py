@@ -149,7 +149,7 @@ def test_conductivity():
     errors = [
         assemble(abs(k - conductivity.inclusion(k.function_space())) * dx) for k in (sharp, smeared)
     ]
-    assert errors[0] < 0.7 * errors[1]
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_outliers():

@@ -58,9 +58,11 @@ def diagnose(oracle: Oracle, iterate: Iterate, length: float) -> str:
         for slope, h in zip(slopes, _STEPS, strict=True)
     ]
     if min(errors) > _WRONG * abs(claimed):
+        cause = "so it is wrong or the functional has a kink. Check it with taylor_test"
+        if oracle.problem.rough:
+            cause = "and the solver's tolerances are loose. Tighten snes_rtol and ksp_rtol"
         return (
             f"The derivative gives the slope {claimed:.2e} where differences give "
-            f"{slopes[-1]:.2e}, so it is wrong or the functional has a kink. Check it with "
-            "taylor_test"
+            f"{slopes[-1]:.2e}, {cause}"
         )
     return _UNKNOWN

@@ -69,6 +69,8 @@ class Problem(ABC):
     trusted: bool = False
     #: Whether F has no meaning at infeasible points, where it is then reported as zero.
     confined: bool = False
+    #: Whether its equations are known to be solved only roughly.
+    rough: bool = False
 
     @abstractmethod
     def evaluate(self, x: Array) -> Values:

@@ -15,7 +15,7 @@ from ..nodes.solve import Manner, SolveNode
 #: States that differ by more than this, at our own accuracy, lie on different branches.
 _BRANCH = 1e-5
 #: A solver with a larger tolerance than this may leave errors that are worth a note.
-_LOOSE = 1e-6
+LOOSE = 1e-6
 
 
 class Rerun:
@@ -76,7 +76,7 @@ class Rerun:
 
     def solver_errors(self, at: Values) -> list[str]:
         """A note on what the script's own solver tolerances do to the result, if that shows."""
-        if self._tolerance() <= _LOOSE:
+        if self._tolerance() <= LOOSE:
             return []
         try:
             theirs = self._as_scripted(at, polished=False)
@@ -84,7 +84,7 @@ class Rerun:
             return []
         error = abs(theirs.f - at.f) / (abs(at.f) or 1.0)
         excess = self.everyone.max(-self.barrier.slack(theirs.c), 0.0)
-        if max(error, excess / (self.everyone.max(np.abs(at.c), 0.0) or 1.0)) <= _LOOSE:
+        if max(error, excess / (self.everyone.max(np.abs(at.c), 0.0) or 1.0)) <= LOOSE:
             return []
         return [
             "The result is that of exact solves. With the script's own solver tolerances, the "

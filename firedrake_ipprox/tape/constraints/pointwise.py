@@ -19,7 +19,13 @@ from ..graph.node import Node
 from ..graph.operators import Selection
 from ..graph.variables import Variable, part_of
 from ..nodes.explicit import AffineNode, Interpolant, TemplateNode
-from ..spaces.elements import dofs_bound, is_continuous, is_pointwise, shaped_space
+from ..spaces.elements import (
+    dofs_bound,
+    is_continuous,
+    is_pointwise,
+    shaped_space,
+    through_vertices,
+)
 from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space
 
@@ -50,7 +56,7 @@ def _with_vertex_nodes(space: Space) -> Any:
     element, mesh = space.ufl_element(), space.mesh()
     if dofs_bound(space) or np.max(element.degree()) != 1:
         return space
-    scalar = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    scalar = through_vertices(mesh, 1)
     return shaped_space(mesh, scalar.ufl_element(), space.value_shape)
 
 
@@ -84,9 +90,10 @@ def default_space(expression: Expr) -> Any:
             own -= order if mesh.ufl_cell().is_simplex else 0
             degree = max(degree, own)
             continuous = continuous and not order and is_continuous(function)
-    family = "CG" if continuous and degree else "DG"
-    scalar = fd.FunctionSpace(
-        mesh, family, degree, variant="equispaced" if family == "DG" and degree else None
+    scalar = (
+        fd.FunctionSpace(mesh, "CG", degree)
+        if continuous and degree
+        else through_vertices(mesh, degree)
     )
     return shaped_space(mesh, scalar.ufl_element(), expression.ufl_shape)
 

@@ -24,7 +24,7 @@ from ...core.regularizers.terms import Weighted
 from ..graph.operators import RowScaled, Sparse, from_entries
 from ..graph.variables import Variable, read
 from ..nodes.explicit import AffineNode
-from ..spaces.elements import shaped_space
+from ..spaces.elements import shaped_space, through_vertices
 from ..spaces.nodal_weights import restricted_weights, sample
 from ..upstream.types import Expr, Space
 
@@ -99,7 +99,7 @@ def _weight(term: Weighted, cells: Variable) -> Expr:
     scalar = isinstance(term.weight, ufl.core.expr.Expr) and not term.weight.ufl_shape
     if not (scalar or isinstance(term.weight, Real)):
         raise TypeError(f"The weight of {term!r} must be a number, or a scalar UFL expression.")
-    corners = fd.FunctionSpace(cells.space.mesh(), "DG", 1, variant="equispaced")
+    corners = through_vertices(cells.space.mesh(), 1)
     for points in (cells, Variable(cells.ranks, corners)):
         values = sample(points, term.weight, f"the weight of {term!r}")
         round_off = _ROUND_OFF * cells.ranks.max(np.abs(values))

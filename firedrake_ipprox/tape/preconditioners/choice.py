@@ -11,6 +11,7 @@ from ...core.options import Options
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Operator
 from ...core.problem.stiffness import Stiffness
+from ..checks.rerun import LOOSE
 from ..forms.kinks import kinks
 from ..graph.memory import opened
 from ..graph.node import MatrixNode
@@ -38,6 +39,8 @@ class AssembledProblem(GraphProblem):
         self.solves = [node for node in self._matrices if isinstance(node, SolveNode)]
         read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
         self.trusted = not self.team.everyone.any(not read) and self.team.additive
+        loose = any(node.equation.setting.tolerance > LOOSE for node in self.solves)
+        self.rough = self.team.everyone.any(loose and options.model == "tape")
         system = (self._matrices, self.controls, self.quantities, options.options_prefix)
         self._controls = ControlBlock(*system)
         whole = len(self._matrices) == len(self.nodes) and options.model != "tape"

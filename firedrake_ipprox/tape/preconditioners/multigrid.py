@@ -18,20 +18,19 @@ from __future__ import annotations
 import numpy as np
 import petsctools
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
-from scipy.sparse import csr_array
 
 from ...core.problem.protocol import Inverse
-from ...core.problem.ranks import Array, Ranks
+from ...core.problem.ranks import Array
 from ...core.problem.stiffness import Stiffness
 from ..graph.node import MatrixNode
-from ..graph.operators import Entries, Selection, Sparse, Stacking, from_entries
+from ..graph.operators import Entries, Sparse, from_entries
 from ..graph.variables import Variable
 from ..nodes.solve import SolveNode
 from .block_matrix import Block, BlockMatrix, diagonal_block
+from .coarsening import in_pairs, interpolations, joined, stacked
 from .substitution import reduced_blocks
 from .work import multigrid_step
 
-_HIERARCHY = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 60, "pc_gamg_aggressive_coarsening": 0}
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -64,56 +63,6 @@ def _absolute_row_sums(matrix: PETSc.Mat) -> Array:
     return np.diff(np.concatenate([[0.0], np.cumsum(np.abs(values))])[starts])
 
 
-def _joined(parts: list[Entries]) -> Entries:
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    return rows, columns, values
-
-
-def _in_pairs(matrix: PETSc.Mat) -> PETSc.Mat:
-    """``matrix``, which is freed, in 2 by 2 blocks. PETSc's own conversion is much slower."""
-    sizes, comm = matrix.getSizes(), matrix.comm
-    pairs = csr_array(matrix.getValuesCSR()[::-1], (sizes[0][0], sizes[1][1])).tobsr((2, 2))
-    matrix.destroy()
-    pairs.sort_indices()
-    return PETSc.Mat().createBAIJ(
-        sizes, 2, csr=(pairs.indptr, pairs.indices, pairs.data), comm=comm
-    )
-
-
-def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
-    """GAMG's interpolation matrices, the finest first."""
-    pc = PETSc.PC().create(comm=matrix.comm)
-    pc.setOperators(matrix)
-    options = petsctools.OptionsManager(_HIERARCHY, prefix + "hierarchy_")
-    options.set_from_options(pc)
-    with options.inserted_options():
-        pc.setUp()
-    return [pc.getMGInterpolation(level) for level in reversed(range(1, pc.getMGLevels()))]
-
-
-def _stacked(hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks) -> list[PETSc.Mat]:
-    """Interpolations for the pairs of several fields. One with fewer levels stays as it is."""
-    levels = []
-    for level in range(max(map(len, hierarchies))):
-        own = [each[level] if level < len(each) else None for each in hierarchies]
-        coarse = [
-            size if P is None else P.getLocalSize()[1] for P, size in zip(own, sizes, strict=True)
-        ]
-        fine_rows, coarse_rows = Stacking(ranks, sizes), Stacking(ranks, coarse)
-        known, triples = {}, []
-        for k, (P, size) in enumerate(zip(own, sizes, strict=True)):
-            if id(P) not in known or P is None:
-                known[id(P)] = (
-                    Selection.identity(ranks, size) if P is None else Sparse(P)
-                ).entries()
-            rows, columns, values = known[id(P)]
-            rows, columns = fine_rows.of(k, rows), coarse_rows.of(k, columns)
-            triples += [(2 * rows + half, 2 * columns + half, values) for half in (0, 1)]
-        levels.append(from_entries(ranks, (2 * sum(sizes), 2 * sum(coarse)), _joined(triples), 2))
-        sizes = coarse
-    return levels
-
-
 class KKTMultigrid(Inverse):
     """The system of ``nodes``, with the barrier's stiffness on ``quantities``."""
 
@@ -138,7 +87,7 @@ class KKTMultigrid(Inverse):
     def _lay_out(self, blocks: list[Block]) -> BlockMatrix:
         """Decide which controls are lumped, and find the interpolations of all other fields."""
         hierarchies = {
-            node.equation: _interpolations(node.pivot().mat, self.prefix)
+            node.equation: interpolations(node.pivot().mat, self.prefix)
             for node in {n.equation: n for n in self.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.solves}
@@ -155,14 +104,14 @@ class KKTMultigrid(Inverse):
                     kept[control] = hierarchy
         fields = kept | fields
         self._paired = list(kept)
-        self._levels = _stacked(list(fields.values()), [v.size for v in fields], self.ranks)
+        self._levels = stacked(list(fields.values()), [v.size for v in fields], self.ranks)
         return BlockMatrix(self.controls, list(fields))
 
     def _hierarchy_if_stiff(self, size: int, parts: list[Entries]) -> list[PETSc.Mat] | None:
-        matrix = from_entries(self.ranks, (size, size), _joined(parts))
+        matrix = from_entries(self.ranks, (size, size), joined(parts))
         signed = self.ranks.sum(np.abs(matrix.getRowSum().array_r))
         lumpable = signed >= _LUMPABLE * self.ranks.sum(_absolute_row_sums(matrix))
-        return None if lumpable else _interpolations(matrix, self.prefix)
+        return None if lumpable else interpolations(matrix, self.prefix)
 
     def prepare(self, own: Stiffness, stiffness: Stiffness, free: Array) -> bool:
         regular = (
@@ -229,7 +178,7 @@ class KKTMultigrid(Inverse):
 
     def _set_up(self, whole: PETSc.Mat) -> bool:
         self._cycle = cycle = PETSc.PC().create(comm=self.ranks.comm)
-        blocked = [*map(_in_pairs, self._operators[:-1])] + self._operators[-1:]
+        blocked = [*map(in_pairs, self._operators[:-1])] + self._operators[-1:]
         self._operators = blocked
         cycle.setOperators(blocked[0])
         cycle.setOptionsPrefix(self.prefix + "cycle_")  # the levels copy it when they are made

@@ -51,3 +51,9 @@ def shaped_space(
         if shape
         else fd.FunctionSpace(mesh, element)
     )
+
+
+def through_vertices(mesh: fd.MeshGeometry, degree: int) -> Space:
+    """The discontinuous space whose nodes are evenly spaced, the vertices among them."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return fd.FunctionSpace(mesh, family, degree, variant="equispaced" if degree else None)

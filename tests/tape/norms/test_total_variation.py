@@ -158,7 +158,7 @@ def test_bad_input_is_named():
     for term, message in [
         (TotalVariation(x[0] - 0.01), "is negative"),
         (TotalVariation(measure=dS), "cannot be taken over"),
-        (TotalVariation(measure=dx(99)), "covers no node"),
+        (TotalVariation(measure=dx(99)), "subdomain"),
     ]:
         with pytest.raises(ValueError, match=message):
             minimize(rf, regularizer=term)

@@ -18,9 +18,8 @@ entries exactly on their bounds or kinks no longer disturbs the optimality condi
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -28,18 +27,19 @@ from ...constraints.kernels import LogKernel
 from ...options import Options
 from ...problem.coupling import Conic
 from ...problem.oracle import Oracle, Point
-from ...problem.protocol import EvaluationError
 from ...problem.ranks import TINY, Array
 from ...problem.scaling import Accuracy
 from ...problem.stiffness import Stiffness
 from ...regularizers.proxes import Separable
-from ..base import Iterate, Stalled
+from ..base import Iterate
 from ..linear.curvature import Curvature
 from ..linear.newton_system import NewtonSystem
 from .active_set import active_set_steps
 from .central_path import ROOM, CentralPath
+from .direction import TO_BOUNDARY, Direction, longest_step
 from .line_search import line_search
-from .primal_dual import TO_BOUNDARY, Direction, PrimalDual, longest_step
+from .primal_dual import PrimalDual
+from .snapping import Snapped
 
 #: The level falls by no more than this factor in one step.
 _LEAST_LEVEL = 1e-3
@@ -350,38 +350,19 @@ class InteriorNewton(PrimalDual):
         # Curvatures refer to the metric, and the path's duals to the nodal weights.
         return curvature * ranks.sum(metric) / ranks.sum(self.term.nodes.weights)
 
-    def _snapped(self) -> tuple[Array, Callable[[Array], Array]]:
-        """The control with its active entries exactly on their bounds or kinks, and what is
-        left of a derivative there beside the subdifferential of R."""
-        x, curvature = self.point.x, self._nodal_curvature
-        if not self.cones:
-            snapped = self.path.snap(x, curvature)
-            return snapped, partial(self.term.residual, snapped)
-        # At a solution, a prox takes the control plus its subgradient back to the control.
-        geometry = self.oracle.geometry
-        outside = x + geometry.primal(self._subgradient()) / curvature
-        snapped = self.oracle.penalty.prox(outside, 1 / curvature)
-        subgradient = curvature * geometry.dual(outside - snapped)
-        return snapped, lambda derivative: self.path.free * (derivative + subgradient)
+    def _snapped(self) -> Snapped:
+        subgradient = self._subgradient() if self.cones else None
+        return Snapped(self.oracle, self.path, self.point.x, self._nodal_curvature, subgradient)
 
     def _estimate(self, nu: float, length: float) -> Iterate:
         """The iterate, with the stationarity that snapping it should give."""
-        geometry, (snapped, residual_of) = self.oracle.geometry, self._snapped()
-        distance = geometry.norm(snapped - self.point.x)
-        residual = geometry.dual_norm(residual_of(self.gradient))
-        return self.iterate(nu, residual + self.curvature.bulk * distance, not distance, length)
+        snapped = self._snapped()
+        distance = self.oracle.geometry.norm(snapped.x - self.point.x)
+        residual = snapped.stationarity(self.gradient) + self.curvature.bulk * distance
+        return self.iterate(nu, residual, not distance, length)
 
     def certify(self) -> Iterate:
-        oracle, current, (snapped, residual_of) = self.oracle, self.current, self._snapped()
-        trial = None if current.certified else oracle.trial(snapped)
-        if trial is None or not trial.feasible:
-            return current
-        try:
-            gradient = oracle.lagrangian(trial, self.density)
-        except EvaluationError as error:
-            raise Stalled(f"a derivative could not be had: {error}") from error
-        residual = oracle.geometry.dual_norm(residual_of(gradient))
-        return Iterate.at(oracle, trial, self.density, current.nu, residual)
+        return self.current if self.current.certified else self._snapped().rated(self.current)
 
 
 def _mend(products: Array, central: Array | float) -> Array:

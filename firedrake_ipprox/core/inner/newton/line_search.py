@@ -18,7 +18,8 @@ import numpy as np
 
 from ...problem.ranks import TINY, Array
 from ..base import Stalled
-from .primal_dual import REACH, Direction, Found, PrimalDual
+from .direction import REACH, Direction, Found
+from .primal_dual import PrimalDual
 
 #: Armijo's constant c.
 _ARMIJO = 1e-4

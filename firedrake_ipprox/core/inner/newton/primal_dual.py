@@ -22,9 +22,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,17 +29,14 @@ from ...options import Options
 from ...problem.coupling import Conic, Coupling, Move, Taken
 from ...problem.oracle import Oracle, Point
 from ...problem.protocol import EvaluationError
-from ...problem.ranks import Array, Ranks
+from ...problem.ranks import Array
 from ...problem.scaling import Accuracy
 from ...problem.stiffness import Stiffness
 from ..base import InnerSolver, Iterate, Stalled
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.curvature import Curvature
+from .direction import REACH, TO_BOUNDARY, Direction, Found, longest_step
 
-#: The part of a slack or density that one step may use up.
-TO_BOUNDARY = 0.995
-#: A step moves the control by at most so many times its size.
-REACH = 100
 #: A density within this part of the barrier's own ends a subproblem.
 _CENTRED = 0.1
 #: One that strays from it by more than this factor is cut back.
@@ -55,56 +49,14 @@ _FIRST_SHIFT, _NO_SHIFT = 1e-3, 1e-12
 _SHIFT_DECAY, _LONG_STEP = 0.2, 0.1
 #: A control drifts if it grows by this factor in a step, to the cube of that times its usual size.
 _DRIFT = 1.5
+#: Meanwhile the objective changes by less than this part of the complementarity.
+_IDLE = 0.01
 #: The norms' gaps aim at this part of the tolerance on complementarity.
 _NORMS_SHARE = 0.25
 #: Steps between two measurements of the equalities' units.
 _RESCALING = 4
 #: ``maxiter`` and ``patience``, by whether the curvature is learnt.
 _LIMITS = {False: (500, 15), True: (10_000, 60)}
-
-
-@dataclass(frozen=True)
-class Direction:
-    """Changes of the control, the quantities, the slacks and their density.
-
-    ``own`` has those of each coupling's own unknowns. The last two are of the path's pairs.
-    """
-
-    dx: Array
-    dc: Array
-    ds: Array
-    density: Array
-    own: dict[Coupling, Array]
-    path_slack: Array = field(default_factory=partial(np.empty, 0))
-    path_dual: Array = field(default_factory=partial(np.empty, 0))
-
-    def blend(self, mine: float, other: Direction, theirs: float) -> Direction:
-        names = [each.name for each in fields(self) if each.name != "own"]
-        arrays = {n: mine * getattr(self, n) + theirs * getattr(other, n) for n in names}
-        own = {term: mine * self.own[term] + theirs * other.own[term] for term in self.own}
-        return Direction(**arrays, own=own)
-
-    def scaled(self, factor: float) -> Direction:
-        return self.blend(factor, self, 0.0)
-
-
-class Found(NamedTuple):
-    """An acceptable point, the primal move to it, and the direction for the duals.
-
-    ``length`` is the part of the direction that was gone, and ``fraction`` the part of
-    the first trial.
-    """
-
-    point: Point
-    move: Direction
-    direction: Direction
-    length: float
-    fraction: float
-
-
-def longest_step(ranks: Ranks, value: Array, change: Array, fraction: float) -> float:
-    """The largest step up to 1 that uses no more than ``fraction`` of any ``value``."""
-    return fraction / ranks.max(-change / value, fraction)
 
 
 class PrimalDual(InnerSolver):
@@ -366,7 +318,7 @@ class PrimalDual(InnerSolver):
         norm, usual = self.oracle.geometry.norm, self.accuracy.scales.length
         if norm(self.point.x) > _DRIFT * max(norm(old.x), _DRIFT**2 * usual):
             gain = abs(old.objective - self.point.objective)
-            if gain < (level := self.level()):
+            if gain < _IDLE * (level := self.level()):
                 self.shift = max(self.shift, level / usual**2)
 
     def level(self) -> float:

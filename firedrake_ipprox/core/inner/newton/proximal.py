@@ -10,8 +10,9 @@ from ...problem.ranks import Array
 from ...problem.scaling import Accuracy
 from ..base import Iterate
 from ..linear.curvature import Curvature
+from .direction import Direction
 from .line_search import line_search
-from .primal_dual import Direction, PrimalDual
+from .primal_dual import PrimalDual
 from .quadratic_model import QuadraticModel
 
 #: The part of the residual that a step may leave; more for a rough quasi-Newton model.
