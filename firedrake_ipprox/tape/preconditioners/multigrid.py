@@ -34,8 +34,6 @@ from .work import multigrid_step
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    # With short time steps, the incomplete factors overshoot.
-    "mg_levels_ksp_richardson_scale": 0.7,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
     "mg_coarse_ksp_type": "preonly",
@@ -45,6 +43,8 @@ _CYCLE = {
 #: Incomplete factors can amplify from one time step to the next. Once they have failed, each
 #: spans at most so many.
 _SPAN = 50
+#: They also overshoot as steps get short. Their damping falls to this over so many steps.
+_DAMPING, _MANY_STEPS = 0.65, 90
 #: A solve that takes more iterations has failed.
 _MAX_ITERATIONS = 60
 #: GMRES sees another residual than the step's, and must reduce it further. By how much is
@@ -189,7 +189,11 @@ class KKTMultigrid(Inverse):
             if level:
                 cycle.setMGInterpolation(level, self._levels[-level])
         spans = 1 if self.hasty else -(-len(self.solves) // _SPAN)
-        several = _CYCLE | {"mg_levels_pc_bjacobi_local_blocks": spans}
+        damping = float(np.interp(len(self.solves), [1, _MANY_STEPS], [1.0, _DAMPING]))
+        several = _CYCLE | {
+            "mg_levels_pc_bjacobi_local_blocks": spans,
+            "mg_levels_ksp_richardson_scale": damping,
+        }
         single = {k.replace("coarse", "levels"): v for k, v in _CYCLE.items() if "coarse" in k}
         options = petsctools.OptionsManager(
             several if self._levels else single, self.prefix + "cycle_"
