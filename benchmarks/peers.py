@@ -166,7 +166,7 @@ def ipopt(case: Case | Heat) -> Outcome:
         sizes, equations, floor, moving = model.sizes, model.sizes[0], None, True
     else:
         model, sizes, floor = _AllAtOnce(case), [case.V.dim(), case.U.dim()], case.floor
-        equations, moving = model.free.sum(), np.append(model.free, np.ones(sizes[1], bool))
+        equations, moving = int(model.free.sum()), np.append(model.free, np.ones(sizes[1], bool))
     problem = cyipopt.Problem(
         n=sum(sizes),
         m=equations,

@@ -30,14 +30,13 @@ _PARAMETERS = {
     "mat_mumps_cntl_1": 1e-3,
     "mat_mumps_cntl_4": 1e-11,
 }
-# Where that spoils the factors, MUMPS gets its matching, and delays pivots.
-_CAREFUL = _PARAMETERS | {
+# Where that spoils the factors, MUMPS gets its matching. It also delays pivots, while they fit.
+_MATCHED = _PARAMETERS | {
     "mat_mumps_icntl_6": 5,
     "mat_mumps_icntl_8": 77,
     "mat_mumps_icntl_12": 2,
-    "mat_mumps_icntl_14": 200,
-    "mat_mumps_cntl_4": -1.0,
 }
+_DELAYED = _MATCHED | {"mat_mumps_icntl_14": 200, "mat_mumps_cntl_4": -1.0}
 
 
 class KKTFactors(Inverse):
@@ -88,13 +87,20 @@ class KKTFactors(Inverse):
 
     def prepare(self, own: Stiffness, stiffness: Stiffness, free: Array) -> bool:
         self._free = free
-        parameters = _PARAMETERS if self.hasty else _CAREFUL
-        new = self._matrix.fill(self._blocks(own, stiffness), free)
-        if new or self._factors is None or parameters is not self._parameters:
-            if self._factors is not None:
-                self._factors.close()
-            self._factors = Factorisation(self._matrix.mat, parameters, self.prefix + "kkt_")
-            self._parameters = parameters
+        if self._matrix.fill(self._blocks(own, stiffness), free):
+            self._release()
+        if self._parameters is _PARAMETERS and not self.hasty:
+            self._release()
+            self._parameters = _DELAYED
+        if (done := self._factorise()) or self._parameters is not _DELAYED:
+            return done
+        self._release()
+        self._parameters = _MATCHED
+        return self._factorise()
+
+    def _factorise(self) -> bool:
+        if self._factors is None:
+            self._factors = Factorisation(self._matrix.mat, self._parameters, self.prefix + "kkt_")
         return self._factors.set_up()
 
     def solve(self, dual: Array, reduction: float) -> Array:
@@ -102,8 +108,11 @@ class KKTFactors(Inverse):
         rhs = np.pad(self._free * dual, (0, self._matrix.size - len(dual)))
         return self._free * self._factors.solve(rhs)[: len(dual)]
 
-    def close(self) -> None:
+    def _release(self) -> None:
         if self._factors is not None:
             self._factors.close()
         self._factors = None
+
+    def close(self) -> None:
+        self._release()
         self._matrix.close()
