@@ -20,6 +20,7 @@ from ..graph.operators import Column, Selection
 from ..graph.variables import Variable
 from ..nodes.assignments import Combination, CombinationNode, CopyNode
 from ..nodes.explicit import AffineNode, ArithmeticNode, Integral, Interpolant, TemplateNode
+from ..nodes.quadratic import QuadraticNode, is_dear_quadratic
 from ..nodes.replayed_blocks import BlockNode, Replay
 from ..script.activity import Activity
 from ..script.transcript import Statement, Version, boundary_terminals, name
@@ -160,7 +161,9 @@ class Reader:
     ) -> Variable:
         extra = [output.space] if kind is Interpolant else []
         template = self.library.get(kind, form, inputs, *extra)
-        return self.add(TemplateNode(template, list(inputs.values()), output))
+        quadratic = isinstance(template, Integral) and is_dear_quadratic(template)
+        kind = QuadraticNode if quadratic else TemplateNode
+        return self.add(kind(template, list(inputs.values()), output))
 
     def _arithmetic(self, statement: Statement) -> Variable:
         formula, output = (

@@ -15,8 +15,8 @@ from .curvature import Curvature
 _MAX_ITERATIONS, _INVERSE_ITERATIONS = 1000, {True: 30, False: 6}
 #: One that is hasty, or was prepared for a smaller shift, gets so many before it is made anew.
 _FEW = 12
-#: The next step will need more than this one, so this part of an inverse's cost is enough.
-_LABORIOUS = 0.6
+#: The next step will need two or three times as many, so this part of an inverse's cost is enough.
+_LABORIOUS = 0.25
 #: An iterative inverse that leaves so many times the tolerance does not suit the problem.
 _USELESS = 100
 
