@@ -41,8 +41,9 @@ from .line_search import line_search
 from .primal_dual import PrimalDual
 from .snapping import Snapped
 
-#: The level falls by no more than this factor in one step.
-_LEAST_LEVEL = 1e-3
+#: The level falls by no more than this factor in one step, by whether there are norms: those
+#: tie the entries together, so that pairs which are left off the path block the next steps.
+_LEAST_LEVEL = {False: 1e-3, True: 0.1}
 #: kappa, by whether the curvature is learnt, which reduces the residual more slowly.
 _LAG = {False: 1e-3, True: 0.1}
 #: The part of its right-hand side, or of the level, that a linear solve may leave.
@@ -219,7 +220,9 @@ class InteriorNewton(PrimalDual):
         self._prediction = self.convex_direction(aim)
         ratio = max(self._gap(nu > 0, self._prediction) / gap, 0.0)
         lag = _LAG[self.curvature.learns] * (residual > self.accuracy.at(self.point).stationarity)
-        level = max(ratio**3 * gap, _LEAST_LEVEL * gap, lag * residual * length)
+        level = max(
+            ratio**3 * gap, _LEAST_LEVEL[bool(self.oracle.norms)] * gap, lag * residual * length
+        )
         self._level = min(level, gap)
 
     def choose_nu(self) -> float | None:
