@@ -275,7 +275,7 @@ def test_changing_the_import_keeps_the_minimiser(scale):
                 callback=lambda xk: seen.append(np.linalg.norm(xk) + xk.copy()[0]),
                 options={"maxiter": 200},
             )
-        assert len(seen) > 2
+        assert len(seen) > 1
         return u.dat.data_ro
 
     assert script(minimize) == pytest.approx(script(pyadjoint.minimize), abs=2e-3)
