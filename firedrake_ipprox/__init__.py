@@ -22,6 +22,7 @@ from .interface.optimize import IPProxSolver, maximize, minimize
 from .interface.plotting import plot_field, plot_history, plot_result
 from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .interface.scipy_method import scipy_method
+from .interface.script_functional import ScriptFunctional
 from .tape.checks.errors import ReplayError, ReplayWarning
 from .tape.constraints.state_constraint import StateConstraint
 from .tape.norms.terms import GroupL2Norm, L1Norm
@@ -51,6 +52,7 @@ __all__ = [
     "ReplayError",
     "ReplayWarning",
     "Result",
+    "ScriptFunctional",
     "SquaredL2Norm",
     "StartError",
     "StateConstraint",

@@ -32,7 +32,11 @@ _RULES: dict[str, _Rule] = {
     "lbfgs_memory": _POSITIVE_COUNT,
     "checkpoint_every": _POSITIVE_COUNT,
 }
-_CHOICES = {"model": ("auto", "assembled", "tape"), "kkt": ("auto", "always", "never")}
+_CHOICES = {
+    "model": ("auto", "assembled", "tape"),
+    "kkt": ("auto", "always", "never"),
+    "check": (True, False),
+}
 #: Options of SciPy's methods that have ours as their counterparts, and those that have none.
 _SCIPY_NAMES = {"maxcor": "lbfgs_memory"}
 _SCIPY_ONLY = (
@@ -64,6 +68,7 @@ class Options:
     options_prefix: str = "ipprox_"
     checkpoint_every: int | None = None
     gtol: float | None = None
+    check: bool = True
     #: What there is to say about the options that were given.
     notes: tuple[str, ...] = field(default=(), metadata={"given": False})
 

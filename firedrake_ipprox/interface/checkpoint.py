@@ -1,7 +1,8 @@
 """A file from which a killed run resumes.
 
 Format 1 is a Firedrake ``CheckpointFile``. Part ``j`` of control ``i`` is the
-Function ``control_i_j``. The group ``/firedrake_ipprox`` has the attribute
+Function ``control_i_j``, and ``taped_i_j``, if it is there, is that of the control at which a
+``ScriptFunctional`` was last taped. The group ``/firedrake_ipprox`` has the attribute
 ``format_version``, and the datasets ``description`` (JSON) and ``history``. A
 ``checksum`` dataset, if there is one, is the SHA-256 of the file with zeros in its place.
 """
@@ -42,6 +43,7 @@ class CheckpointError(ValueError):
 @dataclass(frozen=True)
 class Saved:
     x: Array
+    taped_at: Array
     history: list[Record]
     description: dict[str, Any]
 
@@ -60,10 +62,11 @@ def _checksum(path: Path, offset: int) -> bytes:
 
 
 class Checkpoint:
-    """Reads and replaces the file at ``path`` for one ``model``."""
+    """Reads and replaces the file at ``path`` for one ``model``, ``taped_at`` a control."""
 
-    def __init__(self, path: str | os.PathLike[str], model: Model) -> None:
+    def __init__(self, path: str | os.PathLike[str], model: Model, taped_at: Array | None) -> None:
         self.path, self.model, self.ranks = Path(path), model, model.controls.ranks
+        self.taped_at = taped_at
         if not model.team.alone:
             raise NotImplementedError(
                 "checkpoint= does not support an ensemble. Save the control in a callback instead."
@@ -74,15 +77,13 @@ class Checkpoint:
             raise CheckpointError(
                 f"Cannot write the checkpoint {self.path}: its folder is missing or read-only."
             )
-        #: Every control's parts, by their names in the file.
+        #: Every control's parts, by the ends of their names in the file.
         self._parts: dict[str, Variable] = {}
         for i, variable in enumerate(model.controls.variables):
             spaces = (
                 [None] if variable.space is None else [part.collapse() for part in variable.space]
             )
-            self._parts.update(
-                {f"control_{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)}
-            )
+            self._parts.update({f"{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)})
         meshes = [part.space.mesh() for part in self._parts.values() if not part.scalar]
         self._meshes = list(dict.fromkeys(meshes))
         if any(mesh.topological_dimension == 0 for mesh in meshes):
@@ -129,7 +130,7 @@ class Checkpoint:
         if run.inner % every and run.status == "running" and not milestone:
             return
         assert run.iterate is not None
-        point, parts = run.iterate.point, self._parts
+        point = run.iterate.point
         description: dict[str, Any] = {
             "layout": self._layout(),
             "fingerprint": self._fingerprint(run.oracle, point),
@@ -143,19 +144,24 @@ class Checkpoint:
                 distinctly_named(self._meshes),
                 fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file,
             ):
-                for (name, part), values in zip(
-                    parts.items(), split(list(parts.values()), point.x), strict=True
-                ):
-                    if part.scalar:
-                        description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
-                    else:
-                        file.save_function(write(fd.Function(part.space, name=name), values))
-                        description["meshes"][name] = part.space.mesh().name
+                self._write(file, "control", point.x, description)
+                if self.taped_at is not None:
+                    self._write(file, "taped", self.taped_at, description)
             self.ranks.comm.barrier()
             together(self.ranks, lambda: self._publish(draft, description, run))
         finally:
             if self.ranks.rank == 0:
                 draft.unlink(missing_ok=True)
+
+    def _write(self, file: fd.CheckpointFile, what: str, x: Array, description: Any) -> None:
+        pieces = split(list(self._parts.values()), x)
+        for (end, part), values in zip(self._parts.items(), pieces, strict=True):
+            name = f"{what}_{end}"
+            if part.scalar:
+                description["scalars"][name] = self.ranks.comm.bcast(values.tolist())
+            else:
+                file.save_function(write(fd.Function(part.space, name=name), values))
+                description["meshes"][name] = part.space.mesh().name
 
     def _publish(self, draft: Path, description: dict[str, Any], run: Run) -> None:
         if self.ranks.rank > 0:
@@ -201,25 +207,30 @@ class Checkpoint:
         if isinstance(header, str):
             raise self._refuse(header)
         description, rows = header
-        for key, expected in self._layout().items():
-            if (found := description["layout"][key]) != expected:
-                raise self._refuse(f"its {key} do not match: it has {found}, not {expected}")
+        self._match_layout(description, "controls")
+        stored = "taped_0_0" in description["scalars"] | description["meshes"]
+        names = ["control", "taped"][: 1 + (stored and self.taped_at is not None)]
         try:
-            x = together(self.ranks, lambda: self._control(description))
+            found = together(self.ranks, lambda: [self._control(description, n) for n in names])
         except Exception as error:  # HDF5, PETSc and Firedrake each have their own
             raise self._refuse(f"its control cannot be read ({error!r})") from error
-        if self.ranks.any(~np.isfinite(x)):
+        if self.ranks.any(~np.isfinite(found)):
             raise self._refuse("its mesh does not match")
         kinds = (int, int, float, float, float, float, float, int)
         history = [
             Record(*(kind(entry) for kind, entry in zip(kinds, row, strict=True))) for row in rows
         ]
-        return Saved(x, history, description)
+        return Saved(found[0], found[-1], history, description)
 
-    def _control(self, description: dict[str, Any]) -> Array:
+    def _match_layout(self, description: dict[str, Any], key: str) -> None:
+        if (found := description["layout"][key]) != (expected := self._layout()[key]):
+            raise self._refuse(f"its {key} do not match: it has {found}, not {expected}")
+
+    def _control(self, description: dict[str, Any], what: str) -> Array:
         pieces, meshes = [], {}
         with fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file:
-            for name, part in self._parts.items():
+            for end, part in self._parts.items():
+                name = f"{what}_{end}"
                 if part.scalar:
                     pieces.append(owned(self.ranks, description["scalars"][name]))
                     continue
@@ -233,6 +244,7 @@ class Checkpoint:
     def resume(self, saved: Saved, run: Run, x: Array) -> None:
         """Check that ``saved`` is of this problem, and continue its counts in ``run``."""
         oracle, last = run.oracle, saved.last
+        self._match_layout(saved.description, "constraints")
         found = self._fingerprint(oracle, oracle.point(oracle.values(x)))
         stored = saved.description["fingerprint"]
         floor = 1e-6 * abs(saved.history[0].objective)

@@ -99,4 +99,4 @@ class Display:
 
     def finish(self, run: Run) -> None:
         self.step(run)
-        self._print(run.message)
+        (self.note if run.status == "acceptable" else self._print)(run.message)

@@ -2,53 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
-from pyadjoint.enlisting import Enlist
 
-from ..core.constraints.equalities import Equalities
-from ..core.constraints.kernels import Kernel
 from ..core.inner.choice import WarmStart
-from ..core.options import Options
 from ..core.outer.run import Run, start_error
-from ..core.problem.oracle import Oracle
-from ..core.problem.protocol import EvaluationError
+from ..core.problem.protocol import EvaluationError, Values
 from ..core.problem.ranks import Array
-from ..core.regularizers.terms import Regularizer
-from ..core.start.violation import violations
+from ..core.start.violation import lack_of_room, violations
 from ..tape.checks.errors import warn
-from ..tape.checks.rerun import Rerun
 from ..tape.graph.problem import split
 from ..tape.graph.variables import Variable
-from ..tape.model import Model, is_first_rank, unwrap
-from ..tape.spaces.transfer import locate, transfer
-from .checkpoint import Checkpoint
+from ..tape.model import is_first_rank, unwrap
+from ..tape.spaces.transfer import locate
+from .checkpoint import Checkpoint, Saved
+from .confirmation.by_script import ScriptCheck
+from .confirmation.on_tape import TapeCheck
 from .display import Display
 from .interrupts import RollCall, deferred_interrupt, wants_to_stop
+from .request import Posed, Request
 from .result import InfeasibleError, Interrupted, Result
-
-
-@dataclass(frozen=True)
-class Request:
-    """Everything that defines a solve."""
-
-    functional: Any
-    sign: float
-    terms: list[list[Regularizer]]
-    constraints: Any
-    kernel: Kernel
-    method: str
-    tol: float | None
-    options: Options
-    callback: Callable[[Result], Any] | None
-    warm_start: Result | None
-    checkpoint: Any
+from .script_functional import ScriptFunctional
 
 
 def solve(request: Request) -> Result:
@@ -73,46 +51,52 @@ def solve(request: Request) -> Result:
 
 class _Job:
     def __init__(self, request: Request, display: Display) -> None:
-        self.request, self.display, options = request, display, request.options
-        self.model = model = Model(
-            request.functional, request.constraints, options, request.sign, request.terms
-        )
-        self.everyone = model.team.everyone
-        self.penalty = model.penalty()
-        self.problem = model.problem()
-        self.barrier = model.barrier(self.problem, request.kernel)
-        notes, warnings = model.messages()
-        for note in (*options.notes, *notes):
-            self.display.note(note)
-        model.team.agreed(lambda: self._warn(*warnings))
-        self.checkpoint = None
-        if request.checkpoint is not None:
-            self.checkpoint = Checkpoint(request.checkpoint, model)
+        self.request, self.display, functional = request, display, unwrap(request.functional)
+        self.check: TapeCheck = TapeCheck(request, display.note)
+        if isinstance(functional, ScriptFunctional):
+            self.check = ScriptCheck(request, display.note, functional)
+        for note in request.options.notes:
+            display.note(note)
+        self.posed, self.start = self.check.pose()
+        self.everyone = self.posed.everyone
+        self._use(self.posed)
         self.roll_call = RollCall(self.everyone)
+
+    def _use(self, posed: Posed) -> None:
+        """Go on with ``posed``, and tell what there is to say of it."""
+        if posed is not self.posed:
+            self.posed.problem.close()
+        self.posed, self.model, path = posed, posed.model, self.request.checkpoint
+        notes, warnings = self.model.messages()
+        for note in notes:
+            if note not in self.display.notes:
+                self.display.note(note)
+        self.model.team.agreed(lambda: self._warn(*warnings))
+        self.checkpoint = (
+            None if path is None else Checkpoint(path, self.model, self.check.taped_at)
+        )
 
     def close(self) -> None:
         if self.roll_call.complete:
             self.roll_call.close()
-            self.problem.close()
+            self.posed.problem.close()
             PETSc.garbage_cleanup(self.model.controls.ranks.comm)
 
-    def execute(self) -> Result:
-        request, model = self.request, self.model
-        x, warm, saved = model.controls.start, None, self.checkpoint and self.checkpoint.load()
+    def _beginning(self, saved: Saved | None) -> tuple[Array, WarmStart | None]:
+        """The first control, and what is known of its multipliers."""
+        x, earlier = self.posed.oracle.penalty.project(self.start), self.request.warm_start
         if saved:
-            x, warm = saved.x, WarmStart(complementarity=saved.last.complementarity)
-        elif request.warm_start is not None:
-            x, warm = self._transferred(request.warm_start)
-        if self.everyone.any(~np.isfinite(x)):
-            raise ValueError(
-                "The starting control has NaN or infinite entries. Give it finite values."
-            )
-        x = self.penalty.project(x)
-        equalities = Equalities.between(self.everyone, model.limits)
-        norms = model.norms.cones(model.team, self.barrier.size)
-        oracle = Oracle(
-            self.problem, self.penalty.geometry, self.penalty, self.barrier, equalities, norms
-        )
+            self._use(self.check.resumed(self.posed, saved.taped_at))
+            x = self.posed.oracle.penalty.project(saved.x)
+            return x, WarmStart(complementarity=saved.last.complementarity)
+        if self.request.options.check:
+            self._use(self.check.begin(self.posed, x))
+        return x, None if earlier is None else self.posed.warm_start(earlier)
+
+    def execute(self) -> Result:
+        request, saved = self.request, self.checkpoint and self.checkpoint.load()
+        x, warm = self._beginning(saved)
+        oracle = self.posed.oracle
         run = self.display.run = Run(
             oracle, request.method, request.tol, request.options, self._observe, self.display.note
         )
@@ -139,20 +123,22 @@ class _Job:
 
     def _run(self, run: Run, x: Array, warm: WarmStart | None) -> None:
         run.solve(x, warm)
+        while self.request.options.check and (posed := self.check.conclude(self.posed, run)):
+            last, earlier = self._result(run), run.oracle
+            # Multipliers from another branch of the states would mislead.
+            warm = posed.warm_start(last) if run.succeeded and posed is not self.posed else None
+            x = last.x if run.succeeded else self.check.taped_at
+            self._use(posed)
+            run.oracle, run.method, run.iterate = posed.oracle, self.request.method, None
+            run.oracle.barrier = posed.barrier
+            run.oracle.counts, run.oracle.poll = earlier.counts, earlier.poll
+            run.solve(x, warm)
         assert run.iterate is not None
-        rerun = Rerun(self.problem, self.model.manner, self.barrier)
-        if run.status == "converged" and not rerun.reaches(run.iterate.point.values, self._warn):
-            self.display.note(
-                "A state equation has several solutions, and the script finds another one. Each "
-                "solve now starts from the script's initial guess."
-            )
-            run.oracle.barrier, run.method = self.barrier, self.request.method
-            run.solve(run.iterate.point.x)
-        for note in (
-            rerun.solver_errors(run.iterate.point.values) if run.status == "converged" else ()
-        ):
-            self.display.note(note)
-        self.model.settle(run.iterate.point.values.memento)
+        if run.succeeded and not self.request.options.check:
+            unchecked = "The result was not checked by running the script: options['check'] is off."
+            self.display.record(unchecked)
+            run.message += f" {unchecked}"
+        self.check.leave(self.posed, run.iterate.point.values)
 
     def _warn(self, *texts: str) -> None:
         for text in texts:
@@ -162,8 +148,9 @@ class _Job:
     def _recover(self, run: Run) -> None:
         """Leave the tape at the last accepted iterate, or else where it was."""
         with suppress(Exception):
-            state = run.iterate.point.values.memento if run.iterate else None
-            self.model.settle(state or self.problem.begin(self.model.controls.start))
+            x = self.model.controls.start if self.check.taped_at is None else self.start
+            start = Values(x, np.nan, np.empty(0), self.posed.problem.begin(x))
+            self.check.leave(self.posed, run.iterate.point.values if run.iterate else start)
 
     def _observe(self, run: Run) -> bool:
         self.display.step(run)
@@ -172,39 +159,14 @@ class _Job:
         callback = self.request.callback if run.is_public else None
         return callback is not None and wants_to_stop(self.everyone, callback, self._result(run))
 
-    def _transferred(self, earlier: Result) -> tuple[Array, WarmStart]:
-        """The earlier control and, where the constraints correspond, its multipliers."""
-        controls, bounded = self.model.controls, self.model.bounded
-        values, starts = Enlist(earlier.control), split(controls.variables, controls.start)
-        try:
-            if len(values) != len(starts):
-                raise ValueError(f"it has {len(values)} control(s), not {len(starts)}")
-            pieces = [
-                start if k in controls.frozen else transfer(value, variable, start)
-                for k, (value, variable, start) in enumerate(
-                    zip(values, controls.variables, starts, strict=True)
-                )
-            ]
-        except ValueError as error:
-            raise ValueError(
-                f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh."
-            ) from error
-        density = multiplier = None
-        if len(earlier.multiplier_densities) == len(bounded):
-            with suppress(ValueError, NotImplementedError):
-                pairs = zip(earlier.multiplier_densities, bounded, strict=True)
-                signed = np.concatenate(
-                    [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
-                )
-                density = np.maximum(self.barrier.sign * signed[self.barrier.index], 0.0)
-                multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
-                multiplier = np.append(multiplier, self.model.norms.multiplier(earlier.duals))
-        return np.concatenate(pieces), WarmStart(density, np.inf, multiplier=multiplier)
-
     def _violation(self, run: Run) -> str:
         """Which constraint is broken most, where, and by how much."""
         assert run.iterate is not None
         barrier = run.oracle.barrier
+        if advice := lack_of_room(
+            run.oracle, run.iterate.point, "StateConstraint(q, value, value)"
+        ):
+            return advice
         index, owner, bound, amounts = violations(run.oracle, run.iterate.point)
         most = self.everyone.max(amounts)
         worst = int(np.argmax(amounts)) if len(amounts) and amounts.max() == most else None
@@ -256,6 +218,7 @@ class _Job:
             ],
             duals=[parts[0] if len(parts) == 1 else parts for parts in duals],
             model=self.model.name,
+            checked=self.check.checked,
             notes=list(self.display.notes),
         )
 

@@ -26,8 +26,10 @@ from ..tape.controls.vector import communicator
 from ..tape.graph.failures import together
 from ..tape.model import unwrap
 from .arguments import bounds_by_control, from_scipy, pyadjoint_bounds, terms_by_control
-from .job import Request, solve
-from .result import InfeasibleError, Interrupted, NotConvergedError, Result
+from .job import solve
+from .request import Request
+from .result import InfeasibleError, Interrupted, MismatchError, NotConvergedError, Result
+from .script_functional import ScriptFunctional
 
 Regularizers = Regularizer | list[Regularizer | None] | None
 Path = str | os.PathLike[str]
@@ -58,7 +60,8 @@ def minimize(
     Parameters
     ----------
     rf
-        The reduced functional :math:`F`.
+        The reduced functional :math:`F`. What the script of a :class:`ScriptFunctional` returns
+        comes before ``constraints`` and ``regularizer``, which add to it.
     method
         ``"auto"``, ``"newton"``, ``"lbfgs"`` or ``"proxgrad"``. One of pyadjoint's
         method names passes the call on to ``pyadjoint.minimize``.
@@ -98,7 +101,9 @@ def minimize(
     Raises
     ------
     NotConvergedError
-        If the tolerance is not met, and ``full_output`` is not set.
+        If the tolerance is not met or the script disagrees, and ``full_output`` is not set.
+    ReplayError
+        If the tape does not hold what the script does.
     InfeasibleError
         If no strictly feasible point is found.
     """
@@ -110,6 +115,8 @@ def minimize(
         ours = {
             "a StateConstraint": any(isinstance(c, StateConstraint) for c in _members(constraints)),
             "regularizer=": regularizer is not None,
+            "a script that returns more than J": isinstance(rf, ScriptFunctional)
+            and rf.is_constrained,
             "barrier=": barrier != "log",
             "full_output=": full_output,
             "warm_start=": warm_start is not None,
@@ -168,7 +175,7 @@ def _members(constraints: Any) -> list[Any]:
 
 def _control_of(result: Result) -> Any:
     if not result.success and result.status != "stopped":
-        raise NotConvergedError(result)
+        raise (MismatchError if result.status == "mismatch" else NotConvergedError)(result)
     return result.control
 
 

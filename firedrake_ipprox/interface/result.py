@@ -11,6 +11,7 @@ from pyadjoint.optimization.optimization import SciPyConvergenceError
 from ..core.outer.run import Record, Run
 from ..core.problem.ranks import Array
 from ..core.problem.scaling import Tolerance
+from ..tape.checks.errors import ReplayError
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +25,15 @@ class Result:
     objective
         The functional plus the regularizer; for ``maximize``, minus it.
     success
-        Whether the control is strictly feasible and meets ``tolerance``.
+        Whether the control is strictly feasible and meets ``tolerance``, and the script agrees.
     status, message
-        Why the run ended: ``"converged"``, ``"maxiter"``, ``"stalled"``,
-        ``"unbounded"``, ``"infeasible"``, ``"stopped"`` or ``"interrupted"``
-        (``"running"`` in a callback), and the same in a sentence.
+        Why the run ended, and the same in a sentence. The successes are ``"converged"``, and
+        ``"acceptable"`` for a stall just short of the default tolerance. ``"mismatch"`` says
+        that the script fails at the result, or gives something else there. The others are
+        ``"maxiter"``, ``"stalled"``, ``"unbounded"``, ``"infeasible"``, ``"stopped"`` and
+        ``"interrupted"``, and ``"running"`` in a callback.
+    checked
+        ``"script"`` if the user's function was run again at the result, and else ``"tape"``.
     stationarity
         The distance of zero from the Lagrangian's subdifferential, in ``metric``.
     complementarity
@@ -90,6 +95,7 @@ class Result:
     x: Array = field(repr=False)
     infeasibility: float = 0.0
     duals: list[Any] = field(default_factory=list, repr=False)
+    checked: str = "tape"
 
     @classmethod
     def of(cls, run: Run, sign: float, **described: Any) -> Result:
@@ -101,7 +107,7 @@ class Result:
             history = [record._replace(objective=-record.objective) for record in history]
         return cls(
             objective=sign * iterate.point.objective,
-            success=run.status == "converged",
+            success=run.succeeded,
             status=run.status,
             message=run.message,
             stationarity=iterate.stationarity,
@@ -152,6 +158,10 @@ class NotConvergedError(_Unfinished, SciPyConvergenceError):
 
     Code that catches pyadjoint's ``SciPyConvergenceError`` catches this too.
     """
+
+
+class MismatchError(NotConvergedError, ReplayError):
+    """How the status ``"mismatch"`` is raised, so that a handler of either kind catches it."""
 
 
 class InfeasibleError(_Unfinished):

@@ -21,7 +21,7 @@ from ..core.problem.ranks import Array, Ranks
 from ..core.regularizers.all_controls import Penalty
 from ..core.regularizers.nodes import Nodes
 from ..core.regularizers.terms import Regularizer, is_composite, resolve, separable_part
-from ..core.start.violation import violations
+from ..core.start.violation import lack_of_room, violations
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display
@@ -35,6 +35,7 @@ _STATUS = {
     "stalled": 2,
     "unbounded": 3,
     "infeasible": 4,
+    "acceptable": 5,
     "stopped": 99,
 }
 
@@ -121,7 +122,9 @@ def scipy_method(
     if run.status == "infeasible" and run.iterate:
         _, owners, _, amounts = violations(oracle, run.iterate.point)
         number, amount = owners[np.argmax(amounts)], amounts.max()
-        run.message += f" At best, constraint {number} is violated by {amount:.3g}."
+        run.message += lack_of_room(oracle, run.iterate.point, "one of type 'eq'") or (
+            f" At best, constraint {number} is violated by {amount:.3g}."
+        )
     display.finish(run)
     return _result(run, sizes, norms, display)
 
@@ -164,6 +167,7 @@ def _result(run: Run, sizes: list[int], norms: MatrixNorms, display: Display) ->
         states=by_constraint(point.values.c),
         duals=norms.duals(run.iterate.multiplier),
         model="arrays",
+        checked="script",
         notes=list(display.notes),
     )
     own = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,8 @@ from ..core.problem.protocol import EvaluationError
 from ..core.problem.ranks import Ranks
 from ..core.regularizers.all_controls import Penalty
 from ..core.regularizers.terms import Regularizer, is_composite
-from .checks.traps import refuse_unfollowable, refuse_wrong_replay
+from .checks.errors import ReplayError
+from .checks.refusals import refuse_unfollowable, refuse_wrong_replay
 from .constraints.quantities import Bounded, Quantities, integral_node
 from .controls.callbacks import Listener
 from .controls.vector import Controls, communicator
@@ -38,7 +39,9 @@ from .preconditioners.choice import AssembledProblem
 from .publishing import preserving, publish, settle
 from .reading import Script
 from .script.activity import Activity
-from .script.transcript import Transcript
+from .script.recording_tape import RecordingTape
+from .script.transcript import Transcript, Version
+from .upstream.internals import stored
 
 #: What a model may keep on a rank by default, without and with a checkpointing schedule.
 _MEGABYTES = {False: 2000, True: 250}
@@ -87,12 +90,27 @@ class Model:
         tape = getattr(self.functional, "tape", None)
         ranks = Ranks(communicator(functional.controls, tape or get_working_tape()))
         self.team, self.library = Team(ranks, ensemble), Library(ranks)
+        self.team.agreed(lambda: self._survey(functional, constraints, terms, ranks))
+        self.notes += self._unused_controls()
+        on_tape = options.model == "tape"
+        self.manner = Manner(scripted=on_tape, polished=not on_tape)
+        #: The objective's tape first, then those of constraints that have their own.
+        self.scripts: list[Script] = []
+        self._opaque: list[Script] = []
+        self.bounded: list[Bounded] = []
+        self._smooth: list[tuple[Any, Any, Variable]] = []
+
+    def _survey(
+        self, functional: Any, constraints: Any, terms: Sequence[list[Regularizer]], ranks: Ranks
+    ) -> None:
+        """Find what this member's tape must give, and refuse what cannot be followed."""
         moving = getattr(self.functional, "derivative_components", None)
         frozen = set(range(len(functional.controls))).difference(moving) if moving else set()
         self.controls = Controls(functional.controls, ranks, frozen)
         terms = terms or [[] for _ in functional.controls]
         self.norms = Norms(terms)
         self._terms = [[term for term in own if not is_composite(term)] for own in terms]
+        tape = getattr(self.functional, "tape", None)
         self.quantities = Quantities(
             constraints, self.norms.quantities, self.controls, tape, self.library
         )
@@ -104,18 +122,11 @@ class Model:
         transcript = self.quantities.transcript
         outputs = self.quantities.taped(Activity(transcript, self._objective).needed)
         self.activity = Activity(transcript, self._objective + outputs)
-        self.team.agreed(lambda: refuse_unfollowable(self.activity))
-        self.notes = self.quantities.check(self.activity) + self._unused_controls()
-        on_tape = options.model == "tape"
-        self.manner = Manner(scripted=on_tape, polished=not on_tape)
-        #: The objective's tape first, then those of constraints that have their own.
-        self.scripts: list[Script] = []
-        self._opaque: list[Script] = []
-        self.bounded: list[Bounded] = []
-        self._smooth: list[tuple[Any, Any, Variable]] = []
+        refuse_unfollowable(self.activity)
+        self.notes = self.quantities.check(self.activity)
 
     def _unused_controls(self) -> list[str]:
-        if not (self.plain and self.quantities.all_taped):
+        if self.team.everyone.any(not (self.plain and self.quantities.all_taped)):
             return []
         unused = [
             k
@@ -125,10 +136,15 @@ class Model:
             )
         ]
         if len(unused) + len(self.controls.frozen) == len(self.controls.taped) and unused:
-            raise ValueError(
+            remedy = (
+                "Call continue_annotation() before the model runs, and build Control(u) for the "
+                "value of u that the model used."
+            )
+            if isinstance(self.quantities.tape, RecordingTape):
+                remedy = "The script must compute with its arguments."
+            raise ReplayError(
                 f"The functional does not depend on control {unused[0]} on the tape, and no "
-                "constraint does. Call continue_annotation() before the model runs, and build "
-                "Control(u) for the value of u that the model used."
+                f"constraint does. {remedy} The tape misses copies through .dat or prolong."
             )
         numbers = ", ".join(map(str, unused))
         text = f"Neither the functional nor a constraint depends on control {numbers} on the tape."
@@ -147,7 +163,7 @@ class Model:
 
     def barrier(self, problem: GraphProblem, kernel: Kernel) -> Barrier:
         """The inequalities, with the bounds as they are now."""
-        self.bounded = self.quantities.bound(problem.quantities)
+        self.bounded = self.team.agreed(lambda: self.quantities.bound(problem.quantities))
         self.limits = [(b.lower, b.upper, b.weights) for b in self.bounded]
         unbounded = np.full(self.norms.size, np.inf)
         self.limits.append((-unbounded, unbounded, np.zeros(self.norms.size)))
@@ -155,25 +171,54 @@ class Model:
 
     def problem(self) -> AssembledProblem:
         """Read the tape, check it against the script, and build the problem on it."""
-        controls = self.controls
-        script = self.team.agreed(
-            lambda: self._read(self.activity, controls.variables, self.quantities.snapshots)
-        )
+        problem = AssembledProblem(*self.team.agreed(self._graph))
+        problem.configure(self.options)
+        if self.plain:
+            publisher = partial(publish, self.scripts[0])
+            problem.listener = Listener(self.functional, self.controls, publisher)
+        self._report_obstacles()
+        return problem
+
+    def _graph(self) -> tuple[Any, ...]:
+        controls = self.controls.variables
+        script = self._read(self.activity, controls, self.quantities.snapshots)
         nodes = self._fitted(script)
         if self.plain:
             objective = (script.variable(self._objective[0]), float(self.functional.scale))
         else:
-            own, output = self._other_functional(self.functional, controls.variables, True)
+            own, output = self._other_functional(self.functional, controls, True)
             nodes, objective = own + nodes, (output, 1.0)
+        return self._extended(nodes, objective, script.variable, script.activity.needed)
+
+    def observed(self) -> GraphProblem:
+        """The problem that has the script's own values, at the control that it has just run with."""
+        ranks, tape = self.controls.ranks, self.quantities.tape
+
+        def as_computed(version: Version) -> Variable:
+            holder, variable = version.output, Variable.like(ranks, version.output)
+            variable.constant = variable.flatten(stored(tape, version) if variable.mesh else holder)
+            return variable
+
+        objective = as_computed(self._objective[0]), float(self.functional.scale)
+        return GraphProblem(*self._extended([], objective, as_computed, ()))
+
+    def _extended(
+        self,
+        nodes: list[Node],
+        objective: tuple[Variable, float],
+        variable: Callable[[Version], Variable],
+        modelled: Container[Version],
+    ) -> tuple[Any, ...]:
+        """The arguments of a problem: ``nodes``, and those of the constraints and of R."""
+        controls, count = self.controls, len(self.quantities.constraints)
         extras = [integral_node(self.library, *term) for term in self._smooth]
-        observers, quantities = self.quantities.build(script, self._other_functional)
-        count = len(self.quantities.constraints)
+        observers, quantities = self.quantities.build(variable, modelled, self._other_functional)
         observers += self.norms.build(
             controls, self.team, quantities[count:], self.quantities.changing
         )
         for node in (*extras, *observers):
             node.keeps = node.keeps or not any(node in each.nodes for each in self.scripts[1:])
-        problem = AssembledProblem(
+        return (
             [*nodes, *extras, *observers],
             controls.variables,
             objective,
@@ -182,11 +227,6 @@ class Model:
             quantities[:count] + self.norms.variables,
             self.team,
         )
-        problem.configure(self.options)
-        if self.plain:
-            problem.listener = Listener(self.functional, controls, partial(publish, script))
-        self._report_obstacles()
-        return problem
 
     def _read(self, activity: Activity, controls: list[Variable], snapshots: Any) -> Script:
         known = dict(zip(activity.transcript.controls, controls, strict=True))
@@ -272,5 +312,5 @@ class Model:
     def settle(self, state: State) -> None:
         """Leave every tape at the controls in ``state``."""
         for script in self.scripts:
-            if script.activity.outputs:
+            if script.activity.outputs and not script.recorded:
                 settle(script, state)

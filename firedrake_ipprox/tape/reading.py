@@ -7,8 +7,10 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..core.problem.ranks import Array
-from .checks import traps
+from .checks import clues
 from .checks.comparison import Comparison
+from .checks.conditions import AppliedConditions
+from .checks.errors import ReplayError
 from .checks.verdict import Check
 from .checks.witnesses import Witnesses
 from .forms.templates import Library
@@ -16,18 +18,22 @@ from .graph.node import Node, State
 from .graph.variables import Variable, same
 from .nodes.solve import Manner, SolveNode
 from .readers.solves import SolveReader
-from .readers.statements import Reader, Step
+from .readers.statements import Reader, Step, has_variable
 from .readers.vectors import VectorReader
 from .script.activity import Activity
 from .script.data import Data
 from .script.ledger import ledger_of
-from .script.transcript import Version
+from .script.recording_tape import RecordingTape
+from .script.transcript import Statement, Version
+from .solvers.scripted import ScriptedSolve
 
 
 class Script:
     """The ``nodes`` that lead from ``controls`` to the outputs of ``activity``.
 
-    ``warnings`` and ``notes`` collect what the user is to be told.
+    ``warnings`` and ``notes`` collect what the user is to be told. The tape of a
+    ``ScriptFunctional`` is ``recorded``: running the script decides whether it is right, and
+    ``suspicions`` have what may explain it if not.
     """
 
     def __init__(
@@ -38,14 +44,20 @@ class Script:
         prefix: str,
         manner: Manner,
     ) -> None:
-        self.activity, self.manner, self.ranks = activity, manner, library.ranks
+        self.activity, self.ranks = activity, library.ranks
+        self.recorded = isinstance(activity.transcript.tape, RecordingTape)
         self.reader = reader = Reader(activity, controls, library)
         vectors = VectorReader(reader)
-        solves = SolveReader(vectors, prefix, manner)
+        self._solves = solves = SolveReader(vectors, prefix, manner)
         reader.readers.update(assemble=vectors.read, solve=solves.read, project=solves.read)
-        self.steps = reader.read(activity.statements)
+        self._order = {statement: k for k, statement in enumerate(activity.transcript.statements)}
+        steps, detours = self._read(activity.statements + activity.detours), set(activity.detours)
+        self.steps = [step for step in steps if not detours.issuperset(step.statements)]
+        self._detours = [step for step in steps if detours.issuperset(step.statements)]
         self.ledger = ledger_of(activity.transcript.tape)
         self.data = Data(reader, self.ledger)
+        self.conditions = AppliedConditions(self.steps, self.data)
+        self._link_detours(steps)
         every = [node for step in self.steps for node in step.nodes]
         self.nodes = [node for node in every if node.outputs[0].active]
         self._passive = [node for node in every if not node.outputs[0].active]
@@ -53,6 +65,31 @@ class Script:
         self._scalars: dict[Any, Array] = {}
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.suspicions: list[str] = []
+
+    def _read(self, statements: list[Statement]) -> list[Step]:
+        steps = self.reader.read(sorted(statements, key=self._order.__getitem__))
+        for step in steps:
+            if [statement.kind for statement in step.statements] == ["solve"] and step.nodes:
+                step.nodes[-1].scripted = self._solves.scripted(step.statements[0])
+        return steps
+
+    def _link_detours(self, steps: list[Step]) -> None:
+        """Tell each solve which nodes lead to its aids, and give those nodes their data."""
+        nodes = [node for step in self._detours for node in step.nodes]
+        makers = {variable: k for k, node in enumerate(nodes) for variable in node.outputs}
+        for version in (v for step in self._detours for s in step.statements for v in s.inputs):
+            if has_variable(version) and version not in self.activity.known:
+                self.variable(version).constant = self.data.current(version)
+        for solve in (step.nodes[-1].scripted for step in steps if step.nodes and makers):
+            if isinstance(solve, ScriptedSolve):
+                found, waiting = set[int](), list(solve.inputs)
+                while waiting:
+                    if (k := makers.get(waiting.pop())) is not None and k not in found:
+                        found.add(k)
+                        waiting += nodes[k].reads
+                solve.detour = [nodes[k] for k in sorted(found)]
+                solve.inputs += [v for node in solve.detour for v in node.reads if v not in makers]
 
     def variable(self, version: Version) -> Variable:
         return self.reader.variable(version)
@@ -75,17 +112,20 @@ class Script:
 
     def _compare(self, witnesses: Witnesses) -> dict[Version, Array]:
         """The values that the script had for its weights."""
-        comparison, data = Comparison(self.steps, self.data, witnesses, self.manner), self.data
-        verdict = Check(comparison).verdict()
-        state = verdict.outcome.state
-        traps.refuse_inexact_solvers(self.steps, state)
-        self.ledger.doubts += verdict.doubts
-        self.ledger.doubts += traps.applied_conditions(comparison, state)
-        self.ledger.doubts += traps.frozen_scalars(comparison, state)
-        self.notes += verdict.notes
-        data.adopt(
-            verdict.outcome.reading, verdict.written | verdict.outcome.unspoilt, verdict.old_weights
-        )
+        comparison, data = Comparison(self.steps, self.data, witnesses), self.data
+        verdict = Check(comparison, self.recorded).verdict()
+        outcome, state = verdict.outcome, verdict.outcome.state
+        faults = verdict.faults or list(clues.faults(comparison, outcome))
+        doubts = [*verdict.doubts, *clues.doubts(comparison, outcome)]
+        if self.recorded:
+            self.suspicions = faults + doubts
+        elif faults:
+            raise ReplayError(faults[0])
+        else:
+            self.ledger.doubts += doubts
+            self.conditions.note_idle(state)
+            self.notes += verdict.notes
+        data.adopt(outcome.reading, verdict.written | outcome.unspoilt, verdict.old_weights)
         for node in self._passive:
             if all(v in state or v.constant is not None for v in (*node.inputs, *node.outputs)):
                 self._folded[node] = [state[source] for source in node.inputs]
@@ -98,7 +138,7 @@ class Script:
     def refresh(self, scripted: Mapping[Version, Array] | None = None) -> None:
         """Read the data as it is now, and compute again what follows from any that has changed."""
         data = self.data
-        self.warnings += data.changes(scripted or {})
+        self.warnings += [] if self.recorded else data.changes(scripted or {})
         given = {self.variable(v): data.current(v) for v in data.leaves}
         given |= {
             self.variable(v): m.value for v in data.passive if (m := data.memo(v)).value is not None
@@ -128,14 +168,14 @@ class Script:
     @cached_property
     def every_step(self) -> list[Step]:
         """``steps``, with those of all other statements that depend on the controls."""
-        activity, done = self.activity, set(self.activity.statements)
+        activity, done = self.activity, {*self.activity.statements, *self.activity.detours}
         rest = [s for s in activity.behind(activity.active) if s not in done]
         # A solve for data need not be repeated while the tape has its result.
         rest = [
             s for s in rest if activity.is_active(s) or not (s.solved and s.outputs[0].checkpoint)
         ]
-        order = {statement: k for k, statement in enumerate(activity.transcript.statements)}
-        return sorted(self.steps + self.reader.read(rest), key=lambda s: order[s.statements[-1]])
+        steps = self.steps + self._detours + self._read(rest)
+        return sorted(steps, key=lambda step: self._order[step.statements[-1]])
 
     def obstacles(self) -> Iterable[str]:
         """Why pyadjoint runs some of the statements that depend on the controls."""

@@ -17,7 +17,7 @@ from ..options import Options
 from ..problem.oracle import Oracle, Point
 from ..problem.protocol import EvaluationError
 from ..problem.ranks import Array
-from ..problem.scaling import Tolerance
+from ..problem.scaling import Accuracy, Tolerance
 from ..start.feasible_point import repair
 from ..start.first_iterate import first_solver
 from ..start.immovable import pin_immovable
@@ -26,7 +26,7 @@ from .diagnosis import diagnose
 from .interior_point import interior_point
 from .vanishing import Overtime
 
-#: Without ``tol``, a run that solver errors stop within this factor of its goal succeeds.
+#: Without ``tol``, a run that stalls within this factor of its goal is acceptable.
 _ACCEPTABLE = 100.0
 #: An objective that falls by so many times its scale, as the control grows, has no minimum.
 _UNBOUNDED, _GROWTH = 1e9, 10
@@ -74,6 +74,8 @@ class Run:
     outer: int = 0
     inner: int = 0
     history: list[Record] = field(default_factory=list)
+    #: The problem's scales, once there is a first iterate.
+    accuracy: Accuracy = field(init=False, repr=False)
     #: While narrow bands are equalities, the barrier that has them.
     _banded: Barrier | None = None
     #: The derivative at the start, while the oracle is still linearised there.
@@ -100,6 +102,29 @@ class Run:
         self.status, self.message = status, message
 
     @property
+    def succeeded(self) -> bool:
+        return self.status in ("converged", "acceptable")
+
+    def accept(self, iterate: Iterate) -> bool:
+        """End as acceptable at ``iterate``, if that is a near miss of a default tolerance."""
+        tolerance, excess = self.tolerance, iterate.excess(self.tolerance)
+        if self.tol is not None or not iterate.certified or not excess <= _ACCEPTABLE:
+            return False
+        infeasibility = self.oracle.equalities.infeasibility(iterate.point.values.c)
+        self.iterate = iterate
+        self.tolerance = Tolerance(
+            max(tolerance.stationarity, iterate.stationarity),
+            max(tolerance.complementarity, iterate.complementarity),
+        ).with_infeasibility(max(tolerance.infeasibility, infeasibility))
+        self.end(
+            "acceptable",
+            f"The result is acceptable: the run stalled at {excess:.3g} times the default "
+            "tolerance, and result.tolerance has what was reached. On a badly conditioned "
+            "problem such a point can be far from a minimum.",
+        )
+        return True
+
+    @property
     def is_public(self) -> bool:
         """Whether a callback may see the iterate, which on the way to a narrow band it may not."""
         if self._banded is None or self.iterate is None:
@@ -119,7 +144,7 @@ class Run:
             assert self.iterate is not None
             last, multiplier = self.iterate, self.iterate.whole_multiplier(oracle)
         self._banded = None
-        if self.status == "converged":
+        if self.succeeded:
             warm = WarmStart(self._whole.density_for(multiplier), math.inf, multiplier=multiplier)
         point = oracle.point(last.point.values) if last.violation <= _ACCEPTABLE else point
         self.iterate = self._unrated(point)
@@ -160,13 +185,13 @@ class Run:
         self.iterate = self._unrated(point)
         self._derivative = oracle.derivative(point)
         missing = examine_derivatives(oracle, point, self._derivative, self.method)
-        self._switches = self.method == "auto"
-        if self.method == "auto":
+        switches = self.method == "auto"
+        if switches:
             self.method = pick_method(oracle, point, self._derivative, self.tol)
         if missing:
             remedy = "differences of gradients" if self.method == "newton" else self.method
             self.note(f"Using {remedy}, as there is no working Hessian ({missing}).")
-        self._plan = Plan(self.method, self.tol, self.options, self._switches)
+        self._plan = Plan(self.method, self.tol, self.options, switches)
         return point
 
     def _attempt(self, point: Point, warm: WarmStart | None, insist: bool = False) -> None:
@@ -188,6 +213,7 @@ class Run:
         if warm and warm.density is not None:
             warm = WarmStart(oracle.barrier.restrict(self._whole, warm.density))
         solver, self.iterate = first_solver(oracle, point, derivative, self._plan, warm)
+        self.accuracy = solver.accuracy
         self._iterate(solver)
 
     def _converged(self, solver: InnerSolver, iterate: Iterate, last: bool = False) -> bool:
@@ -275,18 +301,7 @@ class Run:
         )
         if self.tol is None and solver.accuracy.has_vanished(best.point):
             solver.accuracy.settle_for_zero(best.point)
-        if self._converged(solver, best, last=True):
-            return
-        tolerance = self.tolerance
-        if self.tol is None and best.certified and best.excess(tolerance) <= _ACCEPTABLE:
-            infeasibility = oracle.equalities.infeasibility(best.point.values.c)
-            self.tolerance = Tolerance(
-                max(tolerance.stationarity, best.stationarity),
-                max(tolerance.complementarity, best.complementarity),
-            ).with_infeasibility(max(tolerance.infeasibility, infeasibility))
-            self.end(
-                "converged", "The optimality conditions hold to the tolerance that can be had."
-            )
+        if self._converged(solver, best, last=True) or self.accept(best):
             return
         failures = ""
         if oracle.counts["failed"]:

@@ -172,7 +172,8 @@ class Accuracy:
         self.tighten(point)
         self._vanished = min(self._first, self._ceiling)
 
-    def _size(self, point: Point) -> float:
+    def size(self, point: Point) -> float:
+        """The objective's size near ``point``."""
         variation = max(abs(self._first - point.objective), self.scales.energy)
         return max(min(abs(point.objective), variation, self._ceiling), self._floor)
 
@@ -182,7 +183,7 @@ class Accuracy:
 
     def relative(self, point: Point) -> Tolerance:
         """The tolerance that goes with the problem's scale, whatever ``tol`` is."""
-        size = self._size(point)
+        size = self.size(point)
         slope, gap = self._relative[0] * size, self._relative[1] * size
         if self._vanished and self.has_vanished(point):
             slope = max(slope, _VANISHED_SLOPE * self._vanished)
@@ -203,7 +204,7 @@ class Accuracy:
         oracle, geometry = self.oracle, self.oracle.geometry
         derivative = oracle.derivative(point)
         length = max(geometry.norm(point.x), _NEAR * self.scales.length)
-        energy, size = geometry.dual_norm(derivative) * length, self._size(point)
+        energy, size = geometry.dual_norm(derivative) * length, self.size(point)
         enough = size / _ZERO if size == self._floor else _REMOTE * size
         for direction in (point.x, np.ones_like(point.x), geometry.primal(derivative)):
             if energy < enough:

@@ -23,6 +23,8 @@ from ..problem.stiffness import Stiffness
 _STEPS = {"newton": (60, 6), "lbfgs": (300, 20)}
 #: The part of the violation that is left by steps that are too slow.
 _PROGRESS = 0.97
+#: Inequalities that are broken by less than this part of their size are met, if not strictly.
+_TOUCHING = 1e-6
 
 
 @dataclass
@@ -103,4 +105,21 @@ def violations(oracle: Oracle, point: Point) -> tuple[Array, Array, Array, Array
         np.append(barrier.owner, equalities.owner),
         np.append(barrier.bound, equalities.target),
         np.append(-point.slack, np.abs(equalities.residual(point.values.c))),
+    )
+
+
+def lack_of_room(oracle: Oracle, point: Point, equality: str) -> str:
+    """Advice to write an ``equality``, if ``point`` meets the inequalities but not strictly."""
+    barrier, c = oracle.barrier, point.values.c
+    if point.feasible:
+        return ""
+    size = barrier.magnitude(c)
+    with suppress(EvaluationError):
+        oracle.derivative(point)
+        size = np.maximum(size, oracle.row_norms(barrier.index) * oracle.length)
+    if barrier.ranks.any(-point.slack > _TOUCHING * size):
+        return ""
+    return (
+        " The inequalities can be met, but they leave no room between them. If two of them state "
+        f"an equality, write that as {equality}. Otherwise widen one a little."
     )

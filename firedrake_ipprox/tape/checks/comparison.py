@@ -13,7 +13,7 @@ from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array
 from ..graph.node import Node, State
 from ..graph.variables import Variable
-from ..nodes.solve import Manner, SolveNode
+from ..nodes.solve import SolveNode
 from ..readers.statements import Step
 from ..script.data import Data, Reading
 from ..script.transcript import Version
@@ -49,7 +49,7 @@ class Outcome:
     reading: Reading
     state: State = field(default_factory=State)
     mismatches: list[Mismatch] = field(default_factory=list)
-    #: The values of leaves before ``+=``, under a late reading.
+    #: The values of leaves before ``+=`` or ``*=``, under a late reading.
     unspoilt: dict[Version, Array] = field(default_factory=dict)
     #: What was computed for the versions that were asked for.
     values: dict[Version, Array] = field(default_factory=dict)
@@ -62,17 +62,18 @@ class Comparison:
     difference shows at the statement that has it and no solve is needed.
     """
 
-    def __init__(self, steps: list[Step], data: Data, witnesses: Witnesses, manner: Manner):
-        self.steps, self.data, self.witnesses, self.manner = steps, data, witnesses, manner
+    def __init__(self, steps: list[Step], data: Data, witnesses: Witnesses) -> None:
+        self.steps, self.data, self.witnesses = steps, data, witnesses
         self.variable, self.ranks = data.reader.variable, data.ranks
         self._last_use = {v: step for step in steps for v in self._touched(step)}
-        self._matters = _entries_read([node for step in steps for node in step.nodes])
+        self._matters = entries_read([node for step in steps for node in step.nodes])
+        self._makers = {version: step for step in steps for version in step.outputs}
+        self._order = {step: number for number, step in enumerate(steps)}
         #: Leaves that a step may have changed in place before the tape saved them.
         self.late = {
             step: s.previous
             for step in steps
             if (s := step.statements[0]).in_place
-            and isinstance(s.block.expr, ufl.classes.Sum)
             and s.previous in data.leaves
             and s.previous not in data.transcript.records
         }
@@ -81,15 +82,14 @@ class Comparison:
         """The differences that are beyond solver errors. ``live`` trusts the user's Functions."""
         outcome = self._pass(reading, live)
         if outcome.mismatches:
-            with self.manner.as_scripted(polished=False):
-                again = self._pass(reading, live, [m.version for m in outcome.mismatches]).values
+            again = self._pass(reading, live, [m.version for m in outcome.mismatches]).values
             outcome.mismatches = [
                 m for m in outcome.mismatches if not self._agree(m, again.get(m.version, m.mine))
             ]
         return outcome
 
     def _pass(self, reading: Reading, live: bool, asked: Iterable[Version] = ()) -> Outcome:
-        """With ``asked`` versions, values are jittered and those are kept."""
+        """With ``asked`` versions, the script's solvers run on jittered values; those are kept."""
         outcome, asked = Outcome(reading), set(asked)
         state = outcome.state
         for version, values in reading.values.items():
@@ -98,7 +98,7 @@ class Comparison:
             seen = self.seen(step, reading.live, live)
             if reading.late and step in self.late:
                 outcome.unspoilt[self.late[step]] = self._unspoil(step, state)
-            if not self.advance(step, state, seen):
+            if not self.advance(step, state, seen, scripted=bool(asked)):
                 nothing = np.full(self.variable(step.outputs[0]).size, np.nan)
                 outcome.mismatches.append(Mismatch(step, step.outputs[0], nothing, nothing))
                 break
@@ -121,7 +121,7 @@ class Comparison:
         return outcome
 
     def _touched(self, step: Step) -> list[Variable]:
-        return [*(v for node in step.nodes for v in node.inputs), *map(self.variable, step.outputs)]
+        return [*(v for node in step.nodes for v in node.reads), *map(self.variable, step.outputs)]
 
     def seen(self, step: Step, live_data: bool, live: bool) -> dict[Version, Array]:
         """The script's values for the outputs of ``step``."""
@@ -136,7 +136,9 @@ class Comparison:
                     found[version] = values
         return found
 
-    def advance(self, step: Step, state: State, seen: Mapping[Version, Array]) -> bool:
+    def advance(
+        self, step: Step, state: State, seen: Mapping[Version, Array], scripted: bool = False
+    ) -> bool:
         """Run a step, unless the script's solution satisfies it. False if it leaves no value."""
         known = {self.variable(version): values for version, values in seen.items()}
         for node in step.nodes:
@@ -149,19 +151,56 @@ class Comparison:
                 state[node.output] = solution
                 continue
             try:
-                node.forward(state)
+                (node.rerun if scripted else node.forward)(state)
             except EvaluationError:
                 if not all(variable in known for variable in node.outputs):
                     return False
                 state.update({v: np.full(v.size, np.nan) for v in node.outputs})
         return True
 
+    def effect(self, step: Step, state: State) -> tuple[Array, Array]:
+        """``a`` and ``b`` of a late step, which turns ``f`` into ``a * f + b``."""
+        leaf, output, images = self.variable(self.late[step]), self.variable(step.outputs[0]), []
+        for entry in (0.0, 1.0):
+            self.advance(step, trial := State(state | {leaf: np.full(leaf.size, entry)}), {})
+            images.append(trial[output])
+        return images[1] - images[0], images[0]
+
     def _unspoil(self, step: Step, state: State) -> Array:
-        """Take the increment of ``f += g`` off the ``f`` that the tape has."""
-        leaf, output = self.variable(self.late[step]), self.variable(step.outputs[0])
-        self.advance(step, state, {})
-        state[leaf] = 2 * state[leaf] - state[output]
+        """Undo ``f += g`` or ``f *= s`` in the ``f`` that the tape has."""
+        leaf, (factor, offset) = self.variable(self.late[step]), self.effect(step, state)
+        state[leaf] = (state[leaf] - offset) / np.where(factor == 0, 1.0, factor)
         return state[leaf]
+
+    def cone(self, step: Step, live: bool = False) -> tuple[list[Step], list[Version]]:
+        """The steps back to the script's nearest known values, and what they start from."""
+        steps, sources, waiting = {step}, dict[Version, None](), [step]
+        while waiting:
+            for version in (v for s in waiting.pop().statements for v in s.inputs):
+                maker = self._makers.get(version)
+                if maker is None or self.witnesses.knows(version, live):
+                    sources[version] = None
+                elif maker not in steps:
+                    steps.add(maker)
+                    waiting.append(maker)
+        return sorted(steps, key=self._order.__getitem__), list(sources)
+
+    def is_local(self, step: Step, live: bool = False) -> bool:
+        """Whether no solve lies between a step and the script's known values."""
+        return not any(s.solved for each in self.cone(step, live)[0][:-1] for s in each.statements)
+
+    def faults(self, outcome: Outcome) -> list[Mismatch]:
+        """The mismatches that count: data is what the script made of it, however it did that."""
+        return [
+            m
+            for m in outcome.mismatches
+            if self.ranks.any(~np.isfinite(m.seen)) or m.version in self.data.activity.active
+        ]
+
+    def earliest(self, fault: Mismatch, live: Outcome) -> Mismatch:
+        """The user's Functions may show a fault at a statement that has no record."""
+        steps = self.cone(fault.step)[0]
+        return next((each for each in self.faults(live) if each.step in steps), fault)
 
     def _jittered(self, version: Version, values: Array, noise: float) -> Array:
         if not noise or version not in self.data.activity.active:
@@ -197,7 +236,7 @@ class Comparison:
         return float(error / (max(sizes) or 1.0))
 
 
-def _entries_read(nodes: list[Node]) -> dict[Variable, Array | bool]:
+def entries_read(nodes: list[Node]) -> dict[Variable, Array | bool]:
     """For each Cofunction, where it is read: a solve ignores its load at Dirichlet nodes."""
     loads = {node.load: node.equation.free for node in nodes if isinstance(node, SolveNode)}
     entries: dict[Variable, Array | bool] = {}

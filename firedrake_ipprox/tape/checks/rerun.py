@@ -1,93 +1,86 @@
-"""Making sure that the script, run again at a result, gets the states that we got."""
+"""Running the taped solves at a result as the script would."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.constraints.barrier import Barrier
 from ...core.problem.protocol import EvaluationError, Values
+from ...core.problem.ranks import Array
 from ..graph.memory import opened
+from ..graph.node import State
 from ..graph.problem import GraphProblem
 from ..nodes.solve import Manner, SolveNode
+from ..script.solve_blocks import callbacks
+from ..solvers.scripted import ScriptedSolve
 
 #: States that differ by more than this, at our own accuracy, lie on different branches.
 _BRANCH = 1e-5
-#: A solver with a larger tolerance than this may leave errors that are worth a note.
-LOOSE = 1e-6
+#: A solve is blamed if it is off by this part of what the worst one is.
+_BLAMED = 0.1
 
 
 class Rerun:
     """Our solves start from the last state and run to round-off. The script's do neither."""
 
-    def __init__(self, problem: GraphProblem, manner: Manner, barrier: Barrier) -> None:
-        self.problem, self.manner, self.barrier = problem, manner, barrier
-        self.solves = [node for node in opened(problem.nodes) if isinstance(node, SolveNode)]
-        self.everyone = problem.team.everyone
+    def __init__(self, problem: GraphProblem, manner: Manner) -> None:
+        self.problem, self.manner, self.everyone = problem, manner, problem.team.everyone
+        self._nodes = opened(problem.nodes)
+        self.solves = [n.scripted for n in self._nodes if isinstance(n.scripted, ScriptedSolve)]
 
-    def _as_scripted(self, at: Values, polished: bool) -> Values:
-        state, guesses = self.problem.begin(at.x), [node.guess for node in self.solves]
+    def values(self, at: Values) -> Values:
+        """Those of the script's solvers at the same control, for one forward run."""
+        if not self.everyone.any(bool(self.solves)):
+            return at
         try:
-            with self.manner.as_scripted(polished):
-                self.problem.forward(state, self.problem.nodes)
+            return self.problem.quietly(at.x, scripted=True)
         finally:
-            for node, guess in zip(self.solves, guesses, strict=True):
-                node.guess = guess
-        return self.problem.values(at.x, state)
+            for solve in self.solves:
+                solve.close()
 
-    def _is_sure(self, node: SolveNode, at: Values) -> bool:
+    @property
+    def alters_residuals(self) -> bool:
+        """Whether a callback may add to an equation what its derivative lacks."""
+        given = (name for solve in self.solves for name in callbacks(solve.statement.block))
+        return self.everyone.any("post_function_callback" in given)
+
+    def _errors(self, ours: State, theirs: State) -> Iterator[tuple[float, ScriptedSolve]]:
+        for solve in self.solves:
+            if (output := solve.output) in ours and output in theirs:
+                norms = output.norms(theirs[output] - ours[output], ours[output], theirs[output])
+                error, *sizes = norms.sum(axis=1)
+                yield float(np.nan_to_num(error / (max(sizes) or 1.0), nan=1.0)), solve
+
+    def cause(self, ours: Values, theirs: Values) -> str:
+        """Why the first solve that is far off is, and the remedy."""
+        errors = list(self._errors(ours.memento, theirs.memento))
+        worst = max((error for error, _ in errors), default=0.0)
+        blamed = [solve for error, solve in errors if error >= _BLAMED * worst] or self.solves
+        return max(self.everyone.comm.allgather((worst, blamed[0].fault() if blamed else "")))[1]
+
+    def follows_other_branch(self, ours: Values) -> bool:
+        """Whether exact solves from the script's guesses find other states. If so, all now do."""
+        manner, solves = self.manner, (n for n in self._nodes if isinstance(n, SolveNode))
+        if manner.cold or not self.everyone.any([not node.equation.linear for node in solves]):
+            return False
         try:
-            inside_segment = node.output not in at.memento or not node.keeps
-            return (
-                node.equation.linear or not inside_segment and node.is_found_from_start(at.memento)
-            )
+            exact = ours.memento if manner.polished else self._exactly(ours).memento
+            with manner.set_to(Manner(scripted=True, cold=True)):
+                theirs = self.problem.quietly(ours.x).memento
         except EvaluationError:
             return False
-
-    def reaches(self, at: Values, warn: Callable[[str], None]) -> bool:
-        """Whether the script's solves find the states at ``at`` from their own guesses.
-
-        If they find others, all solves start from those guesses from now on.
-        """
-        sure = self.manner.cold or all(self._is_sure(node, at) for node in self.solves)
-        if not self.everyone.any(not sure):
-            return True
-        try:
-            theirs = self._as_scripted(at, polished=True).memento
-        except EvaluationError as error:
-            warn(
-                "At the result, the script's own solver does not converge from its initial guess "
-                f"({error}). The result solves the equations. To run the script there, give it a "
-                "nearer guess, a line search or more steps."
-            )
-            return True
         fields = [v for node in self.problem.nodes for v in node.outputs if v.space is not None]
-        tolerance = _BRANCH if self.manner.polished else max(_BRANCH, 100 * self._tolerance())
-        sizes = [v.norms(theirs[v] - at.memento[v], at.memento[v]).sum(axis=1) for v in fields]
-        if not self.everyone.any([error > tolerance * size + 1e-14 for error, size in sizes]):
-            return True
-        self.manner.scripted = self.manner.cold = True
-        return False
+        sizes = [v.norms(theirs[v] - exact[v], exact[v]).sum(axis=1) for v in fields]
+        if other := self.everyone.any([error > _BRANCH * size + 1e-14 for error, size in sizes]):
+            manner.scripted = manner.cold = True
+        return other
 
-    def _tolerance(self) -> float:
-        settings = {node.equation.setting for node in self.solves}
-        return self.everyone.max([setting.tolerance for setting in settings], 0.0)
+    def _exactly(self, at: Values) -> Values:
+        with self.manner.set_to(Manner()):
+            return self.problem.quietly(at.x)
 
-    def solver_errors(self, at: Values) -> list[str]:
-        """A note on what the script's own solver tolerances do to the result, if that shows."""
-        if self._tolerance() <= LOOSE:
-            return []
-        try:
-            theirs = self._as_scripted(at, polished=False)
-        except EvaluationError:
-            return []
-        error = abs(theirs.f - at.f) / (abs(at.f) or 1.0)
-        excess = self.everyone.max(-self.barrier.slack(theirs.c), 0.0)
-        if max(error, excess / (self.everyone.max(np.abs(at.c), 0.0) or 1.0)) <= LOOSE:
-            return []
-        return [
-            "The result is that of exact solves. With the script's own solver tolerances, the "
-            f"functional is off by {100 * error:.2g}% there, and bounds are exceeded by up to "
-            f"{excess:.2g}. Tighten snes_rtol and ksp_rtol to reproduce the result."
-        ]
+    def exact_gradient(self, at: Values, multiplier: Array) -> Array:
+        """The Lagrangian's derivative with all solves at our own accuracy."""
+        with self.manner.set_to(Manner()):
+            return self.problem.gradient(self._exactly(at), 1.0, multiplier)

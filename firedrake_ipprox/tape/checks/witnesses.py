@@ -12,6 +12,7 @@ from ..forms.templates import is_constant
 from ..script.data import Data
 from ..script.transcript import Version
 from ..upstream import internals
+from ..upstream.types import Field
 
 
 class Witnesses:
@@ -54,9 +55,34 @@ class Witnesses:
         )
         return whole and self.data.is_last(version) and not self.is_spoilt(version)
 
+    def knows(self, version: Version, live: bool) -> bool:
+        """Whether ``value`` has one."""
+        kept = version in self.snapshots and not self.is_spoilt(version)
+        return kept or self.is_recorded(version) or live and self.is_live(version)
+
+    def may_be_new(self, leaf: Version, result: Version) -> bool:
+        """Whether the tape may have got its Function for ``leaf`` after the script got ``result``.
+
+        Functions are numbered as they are made. A replay makes new ones for all but solutions.
+        """
+        data, makers, stored = self.data, self.data.activity.makers, self.data.stored(leaf)
+        records = data.transcript.records
+        own = (
+            self.is_recorded(result) and result in records and not isinstance(result.output, float)
+        )
+        dated = [
+            records[v].checkpoint
+            for v in ([result] if own else data.activity.needed)
+            if v in makers and v in records and records[v] not in data.ledger.published
+            if not self.replayed or makers[v].solved and not data.activity.scheduled
+        ]
+        latest = max((each.count() for each in dated if isinstance(each, Field)), default=-1)
+        saved = isinstance(stored, Field) and stored is not leaf.output
+        return data.ranks.any(saved and stored.count() > latest)
+
     def value(self, version: Version, live: bool) -> Array | None:
         """The script's value, if it is known; if ``live``, also from the user's objects."""
-        variable, holder = self.data.reader.variable(version), version.output
+        variable, holder = self.data.reader.output(version), version.output
         if isinstance(holder, float):
             return variable.flatten(holder)
         if self.is_recorded(version):
@@ -64,4 +90,4 @@ class Witnesses:
             return variable.flatten(record.checkpoint if variable.mesh else record.saved_output)
         if version in self.snapshots and not self.is_spoilt(version):
             return self.snapshots[version]
-        return self.data.live(version) if live and self.is_live(version) else None
+        return variable.flatten(holder) if live and self.is_live(version) else None

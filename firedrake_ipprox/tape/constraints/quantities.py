@@ -22,6 +22,7 @@ from ufl.algorithms import extract_coefficients
 from ...core.constraints.barrier import check_bounds
 from ...core.problem.ranks import Array
 from ...core.regularizers.terms import Box
+from ..checks.errors import ReplayError
 from ..controls.vector import Controls
 from ..forms.templates import Library
 from ..graph.node import Node, State
@@ -30,10 +31,9 @@ from ..graph.problem import split
 from ..graph.variables import Variable
 from ..nodes.explicit import AffineNode, Integral, TemplateNode
 from ..nodes.user_objects import ConstraintNode, is_plain
-from ..reading import Script
 from ..script.activity import Activity
 from ..script.transcript import Transcript, Version
-from ..spaces.nodal_weights import restricted_weights, sample
+from ..spaces.nodal_weights import measure_key, restricted_weights, sample
 from ..upstream.types import Symbolic
 from .pointwise import Pointwise
 from .state_constraint import StateConstraint
@@ -170,12 +170,12 @@ class Quantities:
             sources = self._sources(constraint)
             if sources and constraint not in moved:
                 if not any(id(source.output) in known for source in sources):
-                    raise ValueError(
+                    raise ReplayError(
                         f"The quantity of {name} was never taped, so the control cannot change it. "
                         "Compute it after continue_annotation(), on the functional's tape."
                     )
                 if not moved or any(id(source.output) in unwatched for source in sources):
-                    raise ValueError(
+                    raise ReplayError(
                         f"The quantity of {name} does not depend on the control on the tape. "
                         "Like a Control, it refers to the value at the moment it is built: "
                         "build it after the solve."
@@ -195,13 +195,17 @@ class Quantities:
         return notes
 
     def build(
-        self, script: Script, read: Callable[[Any, list[Variable]], tuple[list[Node], Variable]]
+        self,
+        variable: Callable[[Version], Variable],
+        modelled: Container[Version],
+        read: Callable[[Any, list[Variable]], tuple[list[Node], Variable]],
     ) -> tuple[list[Node], list[Variable]]:
-        """Nodes that extend ``script``, and their outputs.
+        """Nodes that compute the quantities from the ``variable`` of each version, and outputs.
 
-        ``read`` gives the nodes and output of a functional with a tape or controls of its own.
+        A Function that is not ``modelled`` has the value that it had in the script. ``read``
+        gives the nodes and output of a functional with a tape or controls of its own.
         """
-        self._script, self._read = script, read
+        self._variable, self._modelled, self._read = variable, modelled, read
         nodes: list[Node] = []
         outputs = []
         for constraint, name in zip(self._all, self.names, strict=True):
@@ -226,12 +230,12 @@ class Quantities:
         return nodes, outputs
 
     def _state(self, constraint: TapedQuantity, name: str, nodes: list[Node]) -> Variable:
-        ranks, quantity, script = self.controls.ranks, constraint.quantity, self._script
+        ranks, quantity = self.controls.ranks, constraint.quantity
         expression = constraint.as_built(constraint.expression, self.changing)
         if expression is not None:
             known = {
-                key: script.variable(version)
-                if version in script.activity.needed
+                key: self._variable(version)
+                if version in self._modelled or key not in constraint.snapshot
                 else Variable(ranks, key.function_space(), constraint.snapshot[key])
                 for key, version in self._versions(constraint).items()
             }
@@ -239,7 +243,7 @@ class Quantities:
             if isinstance(quantity, AbstractReducedFunctional):
                 variable = self._functional(quantity, name, nodes)
             else:
-                variable = script.variable(*constraint.sources.values())
+                variable = self._variable(*constraint.sources.values())
             if variable.space is None:
                 if constraint.measure is not None or constraint.space is not None:
                     raise ValueError(
@@ -256,7 +260,7 @@ class Quantities:
     ) -> Variable:
         ranks = self.controls.ranks
         if self._on_tape(functional):
-            source = self._script.variable(functional.functional.block_variable)
+            source = self._variable(functional.functional.block_variable)
         else:
             own = {
                 id(c.control): v
@@ -296,7 +300,7 @@ class Quantities:
                 )
                 lower = sample(variable, box.lower, f"the lower bound of {name}")
                 upper = sample(variable, box.upper, f"the upper bound of {name}", upper=True)
-            key = (variable.space, repr(measure), variable.count)
+            key = (variable.space, measure_key(measure), variable.count)
             if key not in weights:
                 weights[key] = (
                     np.ones(variable.size)

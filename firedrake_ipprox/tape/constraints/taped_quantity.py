@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -27,9 +29,11 @@ class TapedQuantity:
     def __init__(
         self, quantity: Any, owner: str, given: list[Any], measure: ufl.Measure | None, space: Space
     ) -> None:
-        self.quantity, self.owner, self._given = quantity, owner, given
-        self.measure, self.space = measure, space
-        self.tape = get_working_tape()
+        self.owner, self._given, self.measure, self.space = owner, given, measure, space
+        self._take(quantity)
+
+    def _take(self, quantity: Any) -> None:
+        self.quantity, self.tape = quantity, get_working_tape()
         #: The quantity in terms of whole Functions, unless it is a scalar or a functional.
         self.expression: Expr = None
         #: The block variable of each Function in it, or of the scalar.
@@ -84,6 +88,22 @@ class TapedQuantity:
                 self.snapshot.update(
                     {c: c.values().copy() for c in extract_firedrake_constants(holder)}
                 )
+
+    def retaken(self, controls: Sequence[tuple[Holder, Holder]]) -> Self:
+        """The same of the working tape as it is now, where each control has a stand-in."""
+        quantity = self.quantity.control if isinstance(self.quantity, Control) else self.quantity
+        stand_in = next((new for old, new in controls if old is quantity), None)
+        if stand_in is None and self.expression is None:
+            raise ValueError(
+                f"The quantity of this {self.owner} was computed outside the script, so it cannot "
+                "follow the control. Build it in the script, and return it after the objective."
+            )
+        if stand_in is None:
+            fields = {old: new for old, new in controls if isinstance(old, fd.Function)}
+            stand_in = ufl.replace(self.expression, fields)
+        other = copy.copy(self)
+        other._take(stand_in)
+        return other
 
     def is_updated(self, key: Any) -> bool:
         """Whether ``Control.update`` has given a source another value since."""

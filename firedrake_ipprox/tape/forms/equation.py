@@ -12,8 +12,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ...core.problem.ranks import Array, Ranks
-from ..graph.failures import together
+from ...core.problem.ranks import Ranks
 from ..graph.variables import Variable, read, write
 from ..solvers.linear import DirectSolver, JacobianSolver, SolverSetup, UserSolver
 from ..solvers.snes import Newton
@@ -36,7 +35,6 @@ class Setting:
     one_step: bool
     lagged: bool
     projection: bool
-    loaded: bool
     conditions: Any
     compiler: tuple[tuple[str, Any], ...]
     bcs: Sequence[fd.DirichletBC] = field(compare=False)
@@ -72,7 +70,7 @@ class Equation:
         self.state, self.unknown = variables[-1], len(variables) - 1
         self.slots = slots = Slots(ranks, [*variables, self.state])
         self.form = self._residual([slots.substitute(form, list(inputs)) for form in forms])
-        self.bcs = [bc.reconstruct(g=0) for bc in setting.bcs]
+        self.bcs = [internals.bc_with(bc, 0) for bc in setting.bcs]
         marks = write(fd.Function(self.state.space), np.ones(self.state.size))
         for bc in self.bcs:
             bc.zero(marks)
@@ -147,41 +145,9 @@ class Equation:
             setup = replace(setup, parameters=kept | krylov)
         return UserSolver(self.pivot, setup, self._approximation, self.free)
 
-    @cached_property
-    def _scripted(self) -> tuple[fd.NonlinearVariationalSolver, fd.Function, fd.Cofunction]:
-        setup, space = self.setting.setup, self.state.space
-        boundary, load = fd.Function(space), fd.Cofunction(space.dual())
-        bcs = [bc.reconstruct(g=internals.bc_part(bc, boundary)) for bc in self.bcs]
-        problem = fd.NonlinearVariationalProblem(
-            self.form + load if self.setting.loaded else self.form,
-            self.slots.holders[self.unknown],
-            bcs,
-            self.pivot.form,
-            self._approximation,
-        )
-        kind, parameters = fd.NonlinearVariationalSolver, setup.parameters
-        if self.setting.one_step:
-            kind, parameters = fd.LinearVariationalSolver, setup.linear_parameters
-        solver = kind(problem, solver_parameters=dict(parameters), **setup.keywords)
-        return solver, boundary, load
-
-    def run_as_scripted(self, arrays: Sequence[Array], load: Array | None) -> Array:
-        """What Firedrake gives with the script's parameters, from the unknown in ``arrays``."""
-        solver, boundary, source = self._scripted
-        write(boundary, arrays[self.unknown])
-        if load is not None:
-            write(source, load)
-        try:
-            with self.slots.load(arrays, range(len(arrays))):
-                together(self.slots.ranks, solver.solve)
-        finally:
-            self.slots.overwritten(self.unknown)
-        return read(self.slots.holders[self.unknown])
-
     def close(self) -> None:
         for solver in self._solvers.values():
             solver.close()
         self._solvers.clear()
-        vars(self).pop("_scripted", None)
         if newton := vars(self).pop("newton", None):
             newton.close()

@@ -125,9 +125,6 @@ class Slots:
             return nullcontext()
         return holding([(self.holders[k].coordinates, arrays[k]) for k in self._meshes])
 
-    def overwritten(self, k: int) -> None:
-        self._loaded[k] = None
-
     def used_by(self, *forms: Symbolic) -> list[int]:
         present = set(terminals(*forms))
         return [k for k, held in enumerate(self.holders) if k in self._meshes or held in present]

@@ -21,15 +21,15 @@ class Segment(Node):
     def __init__(self, nodes: list[Node], wanted: set[Variable]) -> None:
         self.nodes = nodes
         made = dict.fromkeys(v for node in nodes for v in node.outputs)
-        self.inputs = [v for node in nodes for v in node.inputs if v not in made]
+        self.inputs = [v for node in nodes for v in node.reads if v not in made]
         self.outputs = [v for v in made if v in wanted]
         self._own = [v for v in made if v not in wanted]
         self._state, self._seeds = State(), Sweep()
 
-    def _run(self, state: State) -> State:
-        inner = State({v: state[v] for v in self.inputs})
+    def _run(self, state: State, scripted: bool = False) -> State:
+        inner = State({v: state[v] for v in self.inputs if v in state})
         for node in self.nodes:
-            node.forward(inner)
+            (node.rerun if scripted else node.forward)(inner)
         return inner
 
     def _open(self) -> None:
@@ -46,6 +46,10 @@ class Segment(Node):
 
     def forward(self, state: State) -> None:
         inner = self._run(state)
+        state.update({v: inner[v] for v in self.outputs})
+
+    def rerun(self, state: State) -> None:
+        inner = self._run(state, scripted=True)
         state.update({v: inner[v] for v in self.outputs})
 
     def linearise(self, state: State) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ...core.problem.ranks import Array
 from .operators import Linear
@@ -29,6 +29,17 @@ def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
     sweep[variable] = sweep[variable] + values if variable in sweep else values
 
 
+class Scripted(Protocol):
+    """The script's own way to compute a node's outputs."""
+
+    inputs: list[Variable]
+
+    def prepare(self, state: State) -> None:
+        """Add to ``state`` what only the script's solver needs, such as its initial guess."""
+
+    def forward(self, state: State) -> None: ...
+
+
 class Node(ABC):
     """One step of a model. Derivatives refer to the state last given to ``linearise``."""
 
@@ -36,10 +47,20 @@ class Node(ABC):
     outputs: list[Variable]
     #: Whether the node holds its operators from one sweep to the next.
     keeps = False
+    scripted: Scripted | None = None
 
     @abstractmethod
     def forward(self, state: State) -> None:
         """Add the outputs to ``state``, or raise :class:`EvaluationError`."""
+
+    def rerun(self, state: State) -> None:
+        """As ``forward``, but in the way of the script."""
+        (self.scripted or self).forward(state)
+
+    @property
+    def reads(self) -> list[Variable]:
+        """The inputs of ``forward`` and of ``rerun``."""
+        return [*self.inputs, *(self.scripted.inputs if self.scripted else ())]
 
     @abstractmethod
     def linearise(self, state: State) -> None:

@@ -66,18 +66,25 @@ class GraphProblem(Problem):
             x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
         )
 
-    def forward(self, state: State, nodes: Sequence[Node]) -> None:
+    def sweep(self, state: State, scripted: bool = False) -> None:
+        """Fill ``state``, which has the controls; if ``scripted``, in the way of the script."""
+
         def run() -> None:
-            for node in nodes:
-                node.forward(state)
+            for node in self.nodes:
+                (node.rerun if scripted else node.forward)(state)
 
         self.team.agreed(run)
+
+    def quietly(self, x: Array, scripted: bool = False) -> Values:
+        """As ``evaluate``, unheard by the listener."""
+        self.sweep(state := self.begin(x), scripted)
+        return self.values(x, state)
 
     def evaluate(self, x: Array) -> Values:
         state = self.begin(x)
         if self.listener:
             self.listener.before_evaluation(state)
-        self.forward(state, self.nodes)
+        self.sweep(state)
         if self.listener:
             self.listener.after_evaluation(state, self.own_objective(state))
         return self.values(x, state)

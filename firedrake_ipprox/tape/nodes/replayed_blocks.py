@@ -96,6 +96,8 @@ class BlockNode(Node):
 
     def forward(self, state: State) -> None:
         self._at = State()
+        if self.scripted:
+            self.scripted.prepare(state)
         # A solve would write into its old checkpoint. That of a condition points at its value.
         self._checkpoints = {
             v: None for v in self._made if not isinstance(v.output, fd.DirichletBC)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -15,7 +15,8 @@ from ..forms.equation import Equation
 from ..graph.node import Curve, MatrixNode, State
 from ..graph.operators import Linear, RowScaled, Selection, Sparse
 from ..graph.variables import Variable
-from ..solvers.linear import INEXACT, REFINED, JacobianSolver
+from ..solvers.linear import REFINED, JacobianSolver
+from ..solvers.scripted import ScriptedSolve
 from .explicit import MATRIX_BYTES, curve
 
 #: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
@@ -24,16 +25,14 @@ _FACTOR_BYTES = 1500
 _SOLVER_BYTES = 1e6
 #: The backward error beyond which a factorisation has failed.
 _BACKWARD_ERROR = 1e-8
-#: Newton's method converges if its first chord step leaves less of the error than this.
-_KANTOROVICH = 0.25
 
 
 @dataclass
 class Manner:
     """How all solves of a model run.
 
-    A ``scripted`` one runs through Firedrake with the script's parameters, and ends at
-    our own accuracy only if ``polished``. A ``cold`` one starts from the script's guess.
+    A ``scripted`` one runs through the script's own solver, and ends at our own accuracy
+    only if ``polished``. A ``cold`` one starts from the script's guess.
     """
 
     scripted: bool = False
@@ -41,10 +40,9 @@ class Manner:
     polished: bool = True
 
     @contextmanager
-    def as_scripted(self, polished: bool) -> Iterator[None]:
-        """A context in which solves run as they did in the script."""
+    def set_to(self, other: Manner) -> Iterator[None]:
         before = astuple(self)
-        self.scripted, self.cold, self.polished = True, True, polished
+        self.scripted, self.cold, self.polished = astuple(other)
         try:
             yield
         finally:
@@ -55,8 +53,11 @@ class SolveNode(MatrixNode):
     """``F(output, inputs) + load = 0``, with ``output = boundary`` at the Dirichlet nodes.
 
     ``variables`` go with the equation's slots, and end with the output. ``boundary``
-    vanishes at all other nodes. ``start`` is the script's initial guess.
+    vanishes at all other nodes. A projection is not ``scripted``, and of a fixed number of
+    Newton steps the last stands for all.
     """
+
+    scripted: ScriptedSolve | None
 
     def __init__(
         self,
@@ -64,13 +65,12 @@ class SolveNode(MatrixNode):
         variables: list[Variable],
         boundary: Variable,
         load: Variable | None,
-        start: Variable,
         manner: Manner,
     ) -> None:
         *inputs, output = variables
-        super().__init__([*inputs, boundary, start, *filter(None, [load])], output)
+        super().__init__([*inputs, boundary, *filter(None, [load])], output)
         self.equation, self.variables, self.boundary = equation, variables, boundary
-        self.load, self.start, self.manner = load, start, manner
+        self.load, self.manner = load, manner
         #: The solution at the last control, if that is kept.
         self.guess: Array | None = None
         #: The solver, and the slot values that it had when it was last ready for this node.
@@ -101,38 +101,45 @@ class SolveNode(MatrixNode):
         return self.equation.free * (residual + state[self.load] if self.load else residual)
 
     def forward(self, state: State) -> None:
-        manner, parameters = self.manner, self.equation.setting.setup.parameters
-        # An absolute tolerance would accept the last solution unchanged.
-        blunt = any(float(parameters.get(key, 0)) > 1e-12 for key in ("snes_atol", "ksp_atol"))
-        warm = None if manner.cold or manner.scripted and blunt else self.guess
-        start = state[self.start]
-        if not self.output.active:
-            y = self._as_scripted(state, start)
-        elif manner.scripted and not (manner.polished and self.equation.linear):
-            y = self._as_scripted(state, start, warm)
-            y = self._solve(state, y) if manner.polished else y
+        manner, scripted, linear = self.manner, self.scripted, self.equation.linear
+        if scripted is None or scripted.steps > 1 and self.equation.setting.lagged:
+            y = self._solve(state, state[self.boundary] if self.guess is None else self.guess)
+        elif not self.output.active:
+            y = scripted.solution(state)
+        elif manner.scripted and not (manner.polished and linear):
+            y = self._by_script(state, scripted, warm=not manner.cold)
         else:
-            try:
-                y = self._solve(state, start if warm is None else warm)
-            except EvaluationError:
-                # The script may know a better start, or a safer way than full steps.
-                plain = {"snes_type", "snes_linesearch_type"}.isdisjoint(parameters)
-                if self.equation.linear or plain and warm is not None:
-                    raise
-                y = self._solve(state, self._as_scripted(state, start))
+            y = self._by_newton(state, scripted)
         state[self.output] = y
         self.guess = y if self.keeps else None
 
-    def _as_scripted(self, state: State, start: Array, warm: Array | None = None) -> Array:
-        arrays = self._arrays(state, self.with_boundary(state, start if warm is None else warm))
-        try:
-            return self.equation.run_as_scripted(arrays, state[self.load] if self.load else None)
-        except EvaluationError:
-            if warm is not None:
-                return self._as_scripted(state, start)
-            if self.equation.linear and not self.equation.setting.setup.direct:
-                return self._solve(state, start)  # the tape has lost a solver object's Jp
-            raise
+    def _by_newton(self, state: State, scripted: ScriptedSolve) -> Array:
+        """From the last solution, then from the accepted one, and then as the script would.
+
+        The last may belong to a trial control that was far off.
+        """
+        known = [self.guess, self.state.get(self.output)] * (not self.manner.cold)
+        guesses = list({id(guess): guess for guess in known if guess is not None}.values())
+        if not guesses:
+            scripted.prepare(state)
+            guesses = [state[scripted.start]]
+        if self.equation.linear:
+            return self._solve(state, guesses[0])
+        for guess in guesses:
+            with suppress(EvaluationError):
+                return self._solve(state, guess)
+        return self._by_script(state, scripted, warm=False)
+
+    def _by_script(self, state: State, scripted: ScriptedSolve, warm: bool) -> Array:
+        y, lagged = None, self.equation.setting.lagged
+        if warm and self.guess is not None and not (lagged or scripted.is_blunt):
+            with suppress(EvaluationError):
+                y = scripted.solution(state, self.guess)
+        y = scripted.solution(state) if y is None else y
+        # Where the state vanishes, round-off may keep Newton's method from our relative accuracy.
+        with suppress(EvaluationError):
+            y = self._solve(state, y) if self.manner.polished else y
+        return y
 
     def _solve(self, state: State, guess: Array) -> Array:
         equation = self.equation
@@ -158,18 +165,6 @@ class SolveNode(MatrixNode):
             if not error <= _BACKWARD_ERROR * (size + self.output.norms(rough).sum()):
                 raise EvaluationError("a linear state solve failed or gave NaN")
         return lifted - step
-
-    def is_found_from_start(self, state: State) -> bool:
-        """Whether the script's Newton method is sure to reach the solution in ``state``."""
-        if self.equation.linear:
-            return True
-        self.linearise(state)
-        start, solution = self.with_boundary(state, state[self.start]), state[self.output]
-        step = self.equation.free * self._solver().solve(
-            self.residual(state, start), accuracy=INEXACT
-        )
-        after, before, size = self.output.norms(start - step - solution, start - solution, solution)
-        return after.sum() <= _KANTOROVICH * before.sum() + _BACKWARD_ERROR * size.sum()
 
     def _solver(self) -> JacobianSolver:
         if self._at is None or self._at[1] is not self._at[0].arrays:
@@ -229,3 +224,5 @@ class SolveNode(MatrixNode):
 
     def close(self) -> None:
         self.equation.close()
+        if self.scripted:
+            self.scripted.close()

@@ -16,7 +16,7 @@ from ..graph.ensemble import Team
 from ..graph.node import Node
 from ..graph.problem import split
 from ..graph.variables import Variable
-from ..spaces.nodal_weights import restricted_weights, sample
+from ..spaces.nodal_weights import measure_key, restricted_weights, sample
 from ..spaces.transfer import transfer
 from .terms import Normed
 from .total_variation import variations
@@ -62,7 +62,7 @@ class Norms:
         for number, (k, term) in enumerate(self._terms):
             if term.of is not None:
                 variable = next(found)
-                key = variable.space, repr(term.measure), variable.count
+                key = variable.space, measure_key(term.measure), variable.count
                 if key not in known:
                     scalar = variable.space is None
                     known[key] = (

@@ -11,7 +11,6 @@ from ...core.options import Options
 from ...core.problem.protocol import Inverse
 from ...core.problem.ranks import Array, Operator
 from ...core.problem.stiffness import Stiffness
-from ..checks.rerun import LOOSE
 from ..forms.kinks import kinks
 from ..graph.memory import opened
 from ..graph.node import MatrixNode
@@ -29,6 +28,8 @@ from .work import hessian_action
 _KKT_BYTES = 4e9
 #: Hessian actions that are always spent first, as an inverse needs a few of its own.
 _LEAST_COST = 8
+#: A solver with a larger tolerance than this leaves errors that can stall a run.
+_LOOSE = 1e-6
 
 
 class AssembledProblem(GraphProblem):
@@ -39,7 +40,7 @@ class AssembledProblem(GraphProblem):
         self.solves = [node for node in self._matrices if isinstance(node, SolveNode)]
         read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
         self.trusted = not self.team.everyone.any(not read) and self.team.additive
-        loose = any(node.equation.setting.tolerance > LOOSE for node in self.solves)
+        loose = any(node.equation.setting.tolerance > _LOOSE for node in self.solves)
         self.rough = self.team.everyone.any(loose and options.model == "tape")
         system = (self._matrices, self.controls, self.quantities, options.options_prefix)
         self._controls = ControlBlock(*system)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from typing import Any
 
 import firedrake as fd
@@ -21,6 +22,7 @@ from ..nodes.explicit import AffineNode, Interpolant
 from ..nodes.solve import Manner, SolveNode
 from ..script.transcript import Statement, boundary_expression, boundary_terminals
 from ..solvers.linear import SolverSetup
+from ..solvers.scripted import ScriptedSolve, Solvers
 from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space
 from .vectors import VectorReader
@@ -55,7 +57,9 @@ class BoundaryDataNode(MatrixNode):
 
 
 def _nodes_of(bc: fd.DirichletBC) -> Any:
-    return bc.function_space(), internals.bc_indices(bc), bc.sub_domain
+    space = bc.function_space()
+    digest = space.comm.allreduce(zlib.crc32(np.ascontiguousarray(bc.nodes)))
+    return space, internals.bc_indices(bc), digest
 
 
 def entries_of(bc: fd.DirichletBC, variable: Variable) -> tuple[Array, Array]:
@@ -76,6 +80,7 @@ class SolveReader:
         self._layouts: dict[Any, list[tuple[Array, Array]]] = {}
         self._boundaries: dict[Holder, Variable] = {}
         self._zeros: dict[Holder, Variable] = {}
+        self.solvers = Solvers()
 
     def read(self, statement: Statement) -> Variable:
         reader, block, solved = self.reader, statement.block, statement.solved
@@ -84,9 +89,7 @@ class SolveReader:
             raise Unreadable(solved.obstacle)
         output, setting = reader.output(statement.outputs[0]), self._setting(statement)
         inputs = reader.inputs(statement, *solved.forms, unknown=block.func)
-        start = self._zero(output.space)
-        if statement.previous is not None:
-            start = reader.guess(statement, statement.previous)
+        start = self._start(statement)
         boundary, key = self._boundary(statement, output)
         load = None
         if solved.loads:
@@ -99,9 +102,25 @@ class SolveReader:
             slots[block.func] = result
             equation = reader.library.get(Equation, solved.forms, slots, setting)
             variables = list(slots.values())
-            start = reader.add(SolveNode(equation, variables, boundary, load, start, self.manner))
+            start = reader.add(SolveNode(equation, variables, boundary, load, self.manner))
         self._boundaries[key] = boundary
         return output
+
+    def _start(self, statement: Statement) -> Variable:
+        if statement.previous is None:
+            return self._zero(self.reader.output(statement.outputs[0]).space)
+        return self.reader.guess(statement, statement.previous)
+
+    def scripted(self, statement: Statement) -> ScriptedSolve:
+        """The solve by the script's own solver, once the statement has been read."""
+        reader, unknown = self.reader, statement.block.func
+        given = [
+            (version.output, reader.guess(statement, version))
+            for version in (*statement.inputs, *statement.aids)
+            if version.output is not unknown
+        ]
+        output = reader.variable(statement.outputs[0])
+        return ScriptedSolve(statement, given, self._start(statement), output, self.solvers)
 
     def _setting(self, statement: Statement) -> Setting:
         block, solved = statement.block, statement.solved
@@ -119,7 +138,6 @@ class SolveReader:
             one_step=solved.steps > 0,
             lagged=solved.lagged,
             projection=statement.kind == "project",
-            loaded=bool(solved.loads),
             conditions=tuple(map(_nodes_of, block.bcs)),
             compiler=tuple(sorted(solved.compiler.items())),
             bcs=block.bcs,
@@ -171,7 +189,8 @@ class SolveReader:
             statement.version(t)
             for t in (*boundary_terminals(statement.block), *self.reader.activity.transcript.moving)
         ]
-        key = (output.space, *map(_nodes_of, bcs), *map(repr, expressions), *read)
+        needed = statement.outputs[0] in self.reader.activity.needed
+        key = (needed, output.space, *map(_nodes_of, bcs), *map(repr, expressions), *read)
         if key in self._boundaries:
             return self._boundaries[key], key
         terms: list[tuple[Variable, Linear]] = []

@@ -23,6 +23,7 @@ from ..nodes.explicit import AffineNode, ArithmeticNode, Integral, Interpolant, 
 from ..nodes.quadratic import QuadraticNode, is_dear_quadratic
 from ..nodes.replayed_blocks import BlockNode, Replay
 from ..script.activity import Activity
+from ..script.solve_blocks import callbacks
 from ..script.transcript import Statement, Version, boundary_terminals, name
 from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space, Symbolic
@@ -245,7 +246,7 @@ class Reader:
     def guess(self, statement: Statement, version: Version) -> Variable:
         """The variable of what may be only an initial guess: as taped, unless it is known."""
         reachable = self.activity.is_active(statement) or version not in self.activity.active
-        if version in statement.inputs or reachable and version in self.activity.needed:
+        if version in statement.inputs or reachable and version in self.activity.known:
             return self.variable(version)
         stored = internals.stored(self.activity.transcript.tape, version)
         return Variable.like(self.ranks, stored, constant=True)
@@ -290,6 +291,8 @@ class Reader:
             ):
                 live.append((holder, self.variable(version)))
         written = internals.written_by_adjoint(block)
+        if statement.solved and callbacks(block):
+            written = [v.output for v in statement.taped if isinstance(v.output, fd.Function)]
         return live + [
             (v.output, known[v]) for v in statement.taped if any(v.output is w for w in written)
         ]

@@ -33,6 +33,30 @@ class Activity:
         self.statements = self.behind(self.outputs)
         read = (version for s in self.statements for version in (*s.inputs, *s.outputs))
         self.needed = dict.fromkeys([*read, *self.outputs])
+        #: The further statements behind the aids of their solves, such as a guess from the control.
+        self.detours = self._behind_aids()
+        #: The versions that have a value wherever those solves run.
+        self.known = {*self.needed, *transcript.controls}
+        self.known.update(version for s in self.detours for version in s.outputs)
+
+    def _behind_aids(self) -> list[Statement]:
+        needed, wanted, found = set(self.statements), set[Version](), []
+        for statement in reversed(self.transcript.statements):
+            if statement not in needed:
+                if wanted.isdisjoint(statement.outputs) or self.is_stored(statement):
+                    continue
+                wanted.update(statement.inputs)
+                found.append(statement)
+            if self.is_active(statement):
+                wanted.update(statement.aids)
+        return found[::-1]
+
+    def is_stored(self, statement: Statement) -> bool:
+        """Whether it computes a field of data that the tape has, and so need not be repeated."""
+        stored = all(
+            v.checkpoint is not None and hasattr(v.output, "dat") for v in statement.outputs
+        )
+        return stored and not self.is_active(statement)
 
     def behind(self, outputs: Iterable[Version]) -> list[Statement]:
         wanted, found = set(outputs), []

@@ -22,6 +22,7 @@ from ..graph.variables import Variable, same
 from ..readers.statements import Reader, has_variable
 from ..upstream import internals
 from .ledger import Ledger, Memo
+from .recording_tape import RecordingTape
 from .transcript import Version, name
 
 
@@ -30,7 +31,7 @@ class Reading:
     """One account of the values that the script started from.
 
     If ``live``, data that was written after the tape saved it counts as it is now. If
-    ``late``, the tape saved Functions only after ``+=`` had changed them.
+    ``late``, the tape saved Functions only after ``+=`` or ``*=`` had changed them.
     """
 
     values: dict[Version, Array]
@@ -65,6 +66,11 @@ class Data:
             and not self.is_last(version)
             and not self._follows(version)
         ]
+        if isinstance(tape := transcript.tape, RecordingTape):
+            for key, values in tape.first_values.items():
+                for _, version in transcript.history[key][:1]:
+                    if version not in activity.makers and version not in activity.active:
+                        self.memo(version).value = values
 
     def is_last(self, version: Version) -> bool:
         return version in self._last or version not in self._numbers
@@ -192,7 +198,6 @@ class Data:
                 memo.value = None
             elif weight and changed:
                 memo.value = live
-                self.ledger.doubts.clear()
             elif leaf and self.is_replaced(version):
                 continue
             elif weight and first and self._follows(version):

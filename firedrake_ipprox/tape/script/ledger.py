@@ -14,11 +14,13 @@ from ...core.problem.ranks import Array
 
 @dataclass
 class Memo:
-    """Of one version of some data: digests from the last call, and a value that overrides it."""
+    """Of one version: digests from the last call, and for data a value that overrides it."""
 
     taped: int | None = None
     live: int | None = None
     value: Array | None = None
+    #: The numbers of the conditions whose ``apply`` would not have changed it.
+    idle_conditions: set[int] = field(default_factory=set)
 
 
 @dataclass

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_base_form_operators, extr
 from ..forms.quadrature_rules import share_rules
 from ..forms.templates import Unreadable, Weight, summands, terminals
 from ..upstream import internals
-from ..upstream.types import Symbolic
+from ..upstream.types import Holder, Symbolic
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,28 @@ def solver_parameters(block: GenericSolveBlock) -> dict[str, Any]:
     return dict(parameters)
 
 
+def callbacks(block: GenericSolveBlock) -> list[str]:
+    """The names of the callbacks that a solver was given."""
+    given = block.forward_kwargs
+    return [key for key in given if key.endswith("_callback") and given[key] is not None]
+
+
+def matrices(block: GenericSolveBlock) -> tuple[Any, Any]:
+    """The Jacobian and the preconditioning form, as far as they were given and are taped."""
+    given = block.forward_kwargs
+    return getattr(block, "problem_J", None) or given.get("J"), given.get("Jp")
+
+
+def jacobian_data(block: GenericSolveBlock) -> list[Holder]:
+    """The Functions and Constants that a given Jacobian depends on, the unknown aside."""
+    jacobian = matrices(block)[0]
+    holders = terminals(expand_derivatives(jacobian)) if isinstance(jacobian, ufl.Form) else []
+    return [holder for holder in holders if holder is not block.func]
+
+
 def _steps(block: GenericSolveBlock, parameters: dict[str, Any]) -> int:
     if internals.has_own_solver(block):
-        default = internals.snes_type(block)
+        default = internals.solver_options(block)["snes_type"]
     else:
         default = "ksponly" if len(block.lhs.arguments()) == 2 else "newtonls"
     if parameters.get("snes_type", default) == "ksponly":
@@ -95,7 +114,7 @@ class SolveBlocks:
             return replace(solved, lagged=lagged, obstacle=str(error))
         if any(not isinstance(bc, fd.DirichletBC) for bc in block.bcs):
             return replace(solved, obstacle="a solve has an EquationBC")
-        if any(v is not None for k, v in block.forward_kwargs.items() if k.endswith("_callback")):
+        if callbacks(block):
             return replace(solved, obstacle="a solver has a callback")
         return solved
 
@@ -113,7 +132,7 @@ class SolveBlocks:
         y, (form,) = block.func, left
         matrix = form
         if len(form.arguments()) == 1:
-            matrix = getattr(block, "problem_J", None) or block.forward_kwargs.get("J")
+            matrix = matrices(block)[0]
             matrix = getattr(matrix, "a", matrix) or fd.derivative(form, y)
             if not isinstance(matrix, ufl.Form):  # the derivative of a sum with Cofunctions
                 (matrix,), _ = _apart(expand_derivatives(matrix), 1.0)

@@ -26,7 +26,7 @@ from ..forms.templates import is_constant, terminals
 from ..graph.variables import part_of
 from ..upstream import internals
 from ..upstream.types import Holder
-from .solve_blocks import SolveBlocks, Solved
+from .solve_blocks import SolveBlocks, Solved, matrices
 
 Version: TypeAlias = BlockVariable
 
@@ -63,6 +63,8 @@ class Statement:
     #: The entries of the whole that a part is.
     place: Array = field(default_factory=lambda: np.empty(0, int))
     solved: Solved | None = None
+    #: What only helps a solver to its solution: the initial guess, and data of its matrices.
+    aids: list[Version] = field(default_factory=list)
 
     def version(self, holder: Holder) -> Version:
         return next(version for version in self.inputs if version.output is holder)
@@ -304,6 +306,11 @@ class Transcript:
             return
         unique = {id(holder): holder for holder in (*holders, *self.moving)}
         statement.inputs = [listed.get(key) or self._current(h) for key, h in unique.items()]
+        if statement.kind == "solve":
+            forms = [form for form in matrices(block) if isinstance(form, ufl.Form)]
+            helpers = [h for h in terminals(*forms) if h is not block.func]
+            aids = [statement.previous, *map(self._latest, helpers)]
+            statement.aids = [v for v in aids if v is not None and v not in statement.inputs]
 
 
 def _is_value(holder: Holder) -> bool:

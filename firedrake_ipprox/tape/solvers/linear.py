@@ -61,6 +61,15 @@ def _is_symmetric(ranks: Ranks, matrix: Sparse) -> bool:
     )
 
 
+def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Array:
+    if not nullspace.handle:
+        return values
+    vector = matrix.createVecLeft()
+    vector.array = values
+    nullspace.remove(vector)
+    return vector.array_r.copy()
+
+
 class Factorisation:
     """A KSP set up by ``parameters``, which options under ``prefix`` override."""
 
@@ -295,12 +304,16 @@ class UserSolver(JacobianSolver):
     def consistent(self, residual: Array, transpose: bool = False) -> Array:
         if self.setup.keywords.get("nullspace") is not None:
             matrix = self._solver(transpose).snes.getJacobian()[0]
-            if (nullspace := matrix.getTransposeNullSpace()).handle:
-                vector = matrix.createVecLeft()
-                vector.array = residual
-                nullspace.remove(vector)
-                residual = vector.array_r
+            residual = _without(matrix.getTransposeNullSpace(), matrix, residual)
         return self._free * residual
+
+    def _correction(self, residual: Array, transpose: bool, rtol: float) -> Array:
+        """A solution that has no part in the nullspace, which only some Krylov methods ensure."""
+        solution, matrix = self._once(residual, transpose, rtol), self._ready[transpose].mat
+        # Singular factors give so large a part that its round-off must be removed as well.
+        for _ in range(2):
+            solution = _without(matrix.getNullSpace(), matrix, solution)
+        return self._free * solution
 
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float | None = REFINED) -> Array:
         assert self.arrays is not None
@@ -360,13 +373,13 @@ class UserSolver(JacobianSolver):
             # The solver measures a preconditioned residual, which may be the smaller.
             rtol = min(accuracy * first / size, 1.0) * _MARGIN if accuracy else self._rtol
             try:
-                correction = size * self._free * self._once(residual / size, transpose, rtol)
+                correction = size * self._correction(residual / size, transpose, rtol)
             except EvaluationError:
                 if size < first:
                     break
                 if rtol >= self._rtol:
                     raise
-                correction = size * self._free * self._once(residual / size, transpose, self._rtol)
+                correction = size * self._correction(residual / size, transpose, self._rtol)
             iterations += self._solver(transpose).snes.ksp.its
             solution += correction
             residual = self.consistent(

@@ -172,6 +172,12 @@ class FieldNodes(Nodes):
         return restricted_weights(self.variable, measure) / self.weights
 
 
+def measure_key(measure: Any) -> Any:
+    """Equal only for measures of the same region, which their text does not always show."""
+    plain = isinstance(measure, ufl.Measure) and measure.subdomain_data() is None
+    return repr(measure) if plain else id(measure)
+
+
 def restricted_weights(variable: Variable, measure: ufl.Measure | None) -> Array:
     """The nodal weights of ``measure``, which must cover something."""
     if measure is not None and not isinstance(

@@ -41,8 +41,10 @@ def assembler(form: Symbolic, **options: Any) -> Any:
 
 def signature(form: Symbolic) -> Any:
     """Equal for forms or expressions that differ only in their Functions and Constants."""
-    text = form.signature() if isinstance(form, ufl.Form) else hash_expr(form)
-    return text, tuple(extract_domains(form))
+    if not isinstance(form, ufl.Form):
+        return hash_expr(form), tuple(extract_domains(form))
+    regions = (id(integral.subdomain_data()) for integral in form.integrals())
+    return form.signature(), tuple(extract_domains(form)), *regions
 
 
 def schedule(tape: Tape) -> Any:
@@ -99,6 +101,13 @@ def bc_value(bc: fd.DirichletBC) -> Any:
     """The Function, expression or number that a condition holds now."""
     homogenised = isinstance(bc._function_arg, ufl.classes.Zero)
     return 0.0 if homogenised else bc._original_arg
+
+
+def bc_with(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
+    """A condition with another value, also on nodes that the user has set by hand."""
+    other = bc.reconstruct(g=value)
+    other.nodes = bc.nodes
+    return other
 
 
 def bc_first_value(bc: fd.DirichletBC) -> Any:
@@ -194,14 +203,28 @@ def solver_context(solver: NonlinearVariationalSolver) -> Iterator[None]:
         yield
 
 
-def snes_type(block: Block) -> str:
-    """The SNES type of a solver object, whose class may set it."""
-    return block._ad_solvers["forward_nlvs"].parameters["snes_type"]
+def solver_options(block: Block) -> dict[str, Any]:
+    """The flat parameters of a solver object, with the defaults of its class."""
+    return dict(block._ad_solvers["forward_nlvs"].parameters)
+
+
+def solver_identity(block: Block) -> int:
+    """Equal for the blocks of one solver object."""
+    return id(block._ad_solvers)
 
 
 def is_linear_problem(block: Block) -> bool:
     """Whether a solver object was given a ``LinearVariationalProblem``."""
     return block._ad_solvers["forward_nlvs"]._problem.is_linear
+
+
+def copy_linearity(block: Block, problem: fd.NonlinearVariationalProblem) -> None:
+    """Make ``problem`` linear, and its Jacobian constant, if those of a solver object are."""
+    problem.is_linear, problem._constant_jacobian = is_linear_problem(block), keeps_jacobian(block)
+
+
+def invalidate_jacobian(solver: NonlinearVariationalSolver) -> None:
+    solver._ctx._jacobian_assembled = False
 
 
 def keeps_jacobian(block: Block) -> bool:
@@ -212,7 +235,7 @@ def keeps_jacobian(block: Block) -> bool:
 def renew_jacobian(block: Block) -> None:
     """Have pyadjoint's copies of a solver object assemble a constant Jacobian again."""
     if keeps_jacobian(block):
-        block._ad_solvers["forward_nlvs"]._ctx._jacobian_assembled = False
+        invalidate_jacobian(block._ad_solvers["forward_nlvs"])
         block._ad_solvers["update_adjoint"] = True
 
 

@@ -96,6 +96,7 @@ class PrimalDual(InnerSolver):
     def retreat(self) -> bool:
         if turned := self.curvature.retreat():
             self._adopt()
+            self.accuracy.use(self.method)
             self.noise = 0.0
         return turned
 
@@ -107,7 +108,7 @@ class PrimalDual(InnerSolver):
         self.curvature.review(self._indefinite, *progress)
         if self.curvature.learns != learns:
             self._adopt()
-            self.accuracy.use("lbfgs")
+            self.accuracy.use(self.method)
         self._indefinite, self._steps = False, self._steps + 1
         if self._steps % _RESCALING == 0:
             self.accuracy.rescale_equalities(self.point)

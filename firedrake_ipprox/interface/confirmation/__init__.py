@@ -1,0 +1,1 @@
+"""Confirming a result by running the script, or its solves, once more."""

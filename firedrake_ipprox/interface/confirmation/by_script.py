@@ -1,0 +1,275 @@
+"""The check of a ``ScriptFunctional``: the user's function itself, and new tapes of it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ...core.outer.run import Run, StartError, start_error
+from ...core.problem.protocol import EvaluationError, Values
+from ...core.problem.ranks import Array
+from ...core.problem.scaling import rough_length
+from ...core.regularizers.terms import Regularizer
+from ...tape.checks.errors import ReplayError
+from ...tape.checks.rerun import Rerun
+from ...tape.constraints.quantities import flatten_constraints
+from ...tape.constraints.taped_quantity import TapedQuantity
+from ...tape.graph.failures import together
+from ..arguments import terms_by_control
+from ..request import Posed, Request, start_of
+from ..script_functional import ScriptFunctional
+from .differences import NOTED, Difference, Outputs, in_slope, in_value, nearby
+from .on_tape import STEP, TapeCheck
+
+#: The step from the start at which the script is tried, as a part of the control's size.
+_FIRST_STEP = 0.1
+#: A difference in a slope that gets a note: over a short step, noise counts for more.
+_NOTED_SLOPE = 1e-4
+#: The most tapes in one solve, and the most halvings of the way to a result that is no use.
+_TAPES, _HALVINGS = 12, 4
+
+
+class _Trial(NamedTuple):
+    """A run of the script at ``x``, as a request on its tape and by what it computed."""
+
+    x: Array
+    request: Request
+    course: Any
+    outputs: Outputs
+
+
+class _Failed(Exception):
+    """The script, or the reading of what it returned, raised."""
+
+
+class ScriptCheck(TapeCheck):
+    def __init__(self, request: Request, note: Callable[[str], None], script: ScriptFunctional):
+        super().__init__(request, note)
+        self.script, self.controls = script, script.vector()
+        self._courses: list[Any] = []
+
+    def _record(self, x: Array) -> tuple[Request, Any]:
+        """The request on a new tape at ``x``, with what the script returns, and its course."""
+        with self.script.recording(self.controls.primal(x)) as recording:
+            pairs = zip(self.script.controls, recording.functional.controls, strict=True)
+            stand_ins = [(old.control, new.control) for old, new in pairs]
+            given = flatten_constraints(self.request.constraints)
+            constraints = [
+                c.retaken(stand_ins) if isinstance(c, TapedQuantity) else c for c in given
+            ]
+            terms = terms_by_control(recording.regularizer, [(None, None)] * len(stand_ins))
+            for own, others in zip(terms, self.request.terms, strict=True):
+                own += [_retaken(term, stand_ins) for term in others]
+        whole = {"constraints": recording.constraints + constraints, "terms": terms}
+        return replace(self.request, functional=recording.functional, **whole), recording.course
+
+    def _try(self, x: Array) -> _Trial:
+        def attempt() -> _Trial:
+            request, course = self.script.ranks.together(lambda: self._record(x))
+            observed = Posed(request, observed=True)
+            return _Trial(x, request, course, Outputs(observed, observed.problem.quietly(x)))
+
+        try:
+            return attempt()
+        except Exception as error:
+            raise _Failed(f"{type(error).__name__}: {' '.join(str(error).split())}") from error
+
+    def _adopt(self, posed: Posed, x: Array, course: Any) -> Posed:
+        self.taped_at, self.checked = x, "tape"
+        self._courses.append(course)
+        return posed
+
+    def _pose_at(self, x: Array) -> Posed:
+        try:
+            request, course = together(self.script.ranks, lambda: self._record(x))
+        except EvaluationError as error:
+            raise start_error(error) from error
+        return self._adopt(Posed(request), x, course)
+
+    def pose(self) -> tuple[Posed, Array]:
+        x = start_of(self.controls, self.request.warm_start)
+        return self._pose_at(x), x
+
+    def resumed(self, posed: Posed, taped_at: Array) -> Posed:
+        return self._pose_at(taped_at) if posed.everyone.any(taped_at != self.taped_at) else posed
+
+    def leave(self, posed: Posed, at: Values) -> None:
+        self.script.move_to(self.controls.primal(at.x))
+
+    def begin(self, posed: Posed, x: Array) -> Posed:
+        """Try the tape a little downhill from the start, so that a wrong one fails early."""
+        for last in (False, True):
+            try:
+                there, found = self._downhill(posed, x)
+            except (EvaluationError, _Failed):
+                break
+            if found.is_tolerable:
+                break
+            same = there.course == self._courses[-1]
+            if same and last:
+                cause = self._cause(posed, there)
+                raise ReplayError(f"{cause} In the script, near the start, {found.text}.")
+            posed.problem.close()
+            posed, x = self._adopt(Posed(there.request), there.x, there.course), there.x
+            if not same:
+                break
+        return posed
+
+    def _downhill(self, posed: Posed, x: Array) -> tuple[_Trial, Difference]:
+        problem, oracle = posed.problem, posed.oracle
+        at = problem.quietly(x)
+        derivative = problem.gradient(at, 1.0, 0 * at.c)
+        length = rough_length(oracle, oracle.point(at), derivative)
+        ends = (nearby(posed, x, length, sign * _FIRST_STEP) for sign in (1, -1))
+        there = self._try(min(ends, key=lambda y: oracle.geometry.ranks.dot(derivative, y - x)))
+        here = Outputs(posed, at)
+        for scripted in (False, True):  # the script's solvers may be loose here, and not later
+            ours = Outputs(posed, problem.quietly(there.x, scripted))
+            scales = ours.scales(abs(here.objective)).clip(ours.largest(ours.minus(here)))
+            if (found := in_value(posed, ours, there.outputs, scales)).is_tolerable:
+                break
+        return there, found
+
+    def conclude(self, posed: Posed, run: Run) -> Posed | None:
+        point = self._iterate(run).point
+        if not run.succeeded:
+            gave_up = run.status in ("stalled", "infeasible", "unbounded")
+            return self._on_a_new_course(run, point.x) if gave_up else None
+        length = run.accuracy.length(point)
+        # The result comes last, so that what the script leaves behind belongs to that.
+        near = self._beside(posed, point.x, length, STEP)
+        self.checked = "script"
+        try:
+            here = self._try(point.x)
+        except _Failed as error:
+            return self._on_a_new_course(run, point.x, tried=True) or self._mismatch(
+                run,
+                "The script fails at the result. If its solver does not converge there, give that "
+                f"a nearer initial guess, a line search or more steps. It raised {error}",
+            )
+        value, slope = self._compare(posed, run, here, near, point.values)
+        if value.is_tolerable and (
+            near is None or near.course != here.course and not slope.is_tolerable
+        ):
+            near = self._beside(posed, point.x, length, -0.1 * STEP)
+            value, slope = self._compare(posed, run, here, near, point.values)
+        if near is not None and near.course != here.course and not slope.is_tolerable:
+            near, slope = None, Difference()
+        found = max(value, slope)
+        if not found.is_tolerable and self._holds(posed, run, here, near, scripted=True):
+            if not value.is_tolerable:
+                theirs = Rerun(posed.problem, posed.model.manner).values(point.values)
+                return self._blame_solvers(posed, run, theirs, value)
+            found = slope = Difference()  # the noise of a loose solver
+        if not found.is_tolerable or found.size > NOTED and here.course not in self._courses:
+            other = self._taped_anew(run, here, near, found)
+            if other or not run.succeeded:
+                return other
+        if near is None:
+            self.note(
+                "The script fails or takes another course beside the result, so its slope could not be checked."
+            )
+        self._pass(
+            posed,
+            run,
+            max(value, slope) if slope.size > _NOTED_SLOPE else value,
+            not posed.problem.trusted,
+        )
+        return None
+
+    def _beside(self, posed: Posed, x: Array, length: float, step: float) -> _Trial | None:
+        with suppress(_Failed):
+            return self._try(nearby(posed, x, length, step))
+        return None
+
+    def _compare(
+        self,
+        posed: Posed,
+        run: Run,
+        here: _Trial,
+        near: _Trial | None,
+        at: Values,
+        scripted: bool = False,
+    ) -> tuple[Difference, Difference]:
+        """The differences in value and in slope from the model, which has ``at`` here."""
+        ours, point = Outputs(posed, at), posed.oracle.point(at)
+        scales, slope = ours.scales(run.accuracy.size(point)), Difference()
+        if near is None:
+            return self._difference(posed, run, at, here.outputs), slope
+        step = posed.oracle.geometry.norm(near.x - here.x) / run.accuracy.length(point) or STEP
+        with suppress(EvaluationError):
+            beside = Outputs(posed, posed.problem.quietly(near.x, scripted))
+            slope = in_slope((ours, beside), (here.outputs, near.outputs), step, scales)
+            scales[1:] = scales[1:].clip(ours.largest(beside.minus(ours))[1:] / step)
+        return in_value(posed, ours, here.outputs, scales), slope
+
+    def _holds(
+        self, posed: Posed, run: Run, here: _Trial, near: _Trial | None, scripted: bool
+    ) -> bool:
+        """Whether a tape, with the script's own solvers if ``scripted``, gives what the script did."""
+        with suppress(EvaluationError):
+            at = posed.problem.quietly(here.x, scripted)
+            return max(self._compare(posed, run, here, near, at, scripted)).is_tolerable
+        return False
+
+    def _taped_anew(
+        self, run: Run, here: _Trial, near: _Trial | None, found: Difference
+    ) -> Posed | None:
+        """The problem on the tape of ``here`` if that is right; else a mismatch, unless tolerable."""
+        try:
+            other = Posed(here.request)
+        except (ReplayError, StartError) as error:
+            return None if found.is_tolerable else self._mismatch(run, str(error), found.text)
+        right = any(self._holds(other, run, here, near, scripted) for scripted in (False, True))
+        if right and len(self._courses) < _TAPES:
+            return self._go_on(other, run, here)
+        other.problem.close()
+        if not found.is_tolerable:
+            unsettled = (
+                "The script's course changes with the control, and does not settle. Let its loops "
+                "converge further, and take out branches that make the objective jump."
+            )
+            self._mismatch(run, unsettled if right else self._cause(other, here), found.text)
+        return None
+
+    def _go_on(self, posed: Posed, run: Run, trial: _Trial) -> Posed:
+        self.note(f"The script takes another course after step {run.inner}, and is taped anew.")
+        return self._adopt(posed, trial.x, trial.course)
+
+    def _on_a_new_course(self, run: Run, x: Array, tried: bool = False) -> Posed | None:
+        """A tape of another course may have led astray. Look for a new one on the way to ``x``."""
+        assert self.taped_at is not None
+        varies = len(set(self._courses)) > 1
+        for halvings in range(tried, 1 + _HALVINGS * varies if len(self._courses) < _TAPES else 0):
+            with suppress(_Failed, ReplayError, StartError):
+                trial = self._try(self.taped_at + 0.5**halvings * (x - self.taped_at))
+                known = trial.course in self._courses
+                return None if known else self._go_on(Posed(trial.request), run, trial)
+        return None
+
+    def _cause(self, posed: Posed, trial: _Trial) -> str:
+        """Why a tape does not hold the script, and the remedy."""
+        with suppress(_Failed):
+            again, ours = self._try(trial.x).outputs, trial.outputs
+            if not in_value(posed, ours, again, ours.scales(0.0)).size <= NOTED:
+                return (
+                    "The script gives another result each time it runs. Set its initial state "
+                    "and time inside it, and draw random numbers outside it."
+                )
+        return next(
+            (text for script in posed.model.scripts for text in script.suspicions),
+            "The script computes something from the control that the tape takes for fixed data, "
+            "as float(), .dat, bc.apply and solver callbacks do. Keep scalars taped, in a "
+            "Function on the 'R' space if a form needs them, and write with assign or interpolate.",
+        )
+
+
+def _retaken(term: Regularizer, stand_ins: list[tuple[Any, Any]]) -> Regularizer:
+    if not isinstance(quantity := getattr(term, "of", None), TapedQuantity):
+        return term
+    other: Any = copy.copy(term)
+    other.of = quantity.retaken(stand_ins)
+    return other

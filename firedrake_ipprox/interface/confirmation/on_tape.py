@@ -1,0 +1,182 @@
+"""The check of a plain ``ReducedFunctional``: its solves, run as the script would run them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.inner.base import Iterate
+from ...core.outer.run import Run
+from ...core.problem.protocol import EvaluationError, Values
+from ...core.problem.ranks import Array
+from ...tape.checks.rerun import Rerun
+from ..request import Posed, Request, start_of
+from .differences import NOTED, TOLERATED, Difference, Outputs, in_value, nearby
+
+#: The step that shows a slope, as a part of the control's size.
+STEP = 1e-3
+#: The trapezoidal rule for a change may be off by this part of its own correction.
+_TRAPEZOID = 0.05
+
+
+class TapeCheck:
+    """Poses the problem of ``request``, and ends a run as a mismatch if the script disagrees."""
+
+    #: What was run again at the result.
+    checked = "tape"
+    #: The control of the latest tape, if the script can be taped again.
+    taped_at: Array | None = None
+
+    def __init__(self, request: Request, note: Callable[[str], None]) -> None:
+        self.request, self.note = request, note
+
+    def pose(self) -> tuple[Posed, Array]:
+        """The problem, and the control to start from."""
+        posed = Posed(self.request)
+        return posed, posed.model.team.agreed(
+            lambda: start_of(posed.model.controls, self.request.warm_start)
+        )
+
+    def resumed(self, posed: Posed, taped_at: Array) -> Posed:
+        """The problem as a run had it when it wrote a checkpoint."""
+        return posed
+
+    def begin(self, posed: Posed, x: Array) -> Posed:
+        """The problem to start with from ``x``."""
+        return posed
+
+    def leave(self, posed: Posed, at: Values) -> None:
+        """Leave the functional at a control."""
+        posed.model.settle(at.memento)
+
+    def conclude(self, posed: Posed, run: Run) -> Posed | None:
+        """Judge the end of ``run``. Returns a problem if the run is to go on with that."""
+        if not run.succeeded:
+            return None
+        at, rerun = self._iterate(run).point.values, Rerun(posed.problem, posed.model.manner)
+        try:
+            theirs = rerun.values(at)
+        except EvaluationError as error:
+            return self._mismatch(
+                run,
+                "The script's own solver fails at the result. Give it a nearer initial guess, a "
+                f"line search or more steps. The result solves the equations, but {error}",
+            )
+        found = self._difference(posed, run, at, Outputs(posed, theirs))
+        if not found.is_tolerable:
+            return self._blame_solvers(posed, run, theirs, found)
+        effects = [
+            e for script in posed.model.scripts for e in script.conditions.effects(at.memento)
+        ]
+        size, cause = max(posed.everyone.comm.allgather(max(effects, default=(0.0, ""))))
+        if size > TOLERATED:
+            return self._mismatch(run, cause, f"that changes it by {100 * size:.2g}%")
+        if any(posed.everyone.comm.allgather(any(s.is_factorised for s in rerun.solves))):
+            self.note(
+                "A solver object does not converge without its Jp, which the tape misses, so LU "
+                "stood in for its linear solver in the check."
+            )
+        self._pass(posed, run, found, rerun.alters_residuals)
+        return None
+
+    @staticmethod
+    def _iterate(run: Run) -> Iterate:
+        assert run.iterate is not None
+        return run.iterate
+
+    @staticmethod
+    def _mismatch(run: Run, cause: str, finding: str = "") -> None:
+        seen = f" In the script, at the result, {finding}." if finding else ""
+        run.end("mismatch", cause + seen)
+
+    def _scales(self, posed: Posed, run: Run, at: Values, ours: Outputs) -> Array:
+        """The outputs' scales. A quantity that is near zero has that of the control's effect."""
+        point = posed.oracle.point(at)
+        scales, length = ours.scales(run.accuracy.size(point)), run.accuracy.length(point)
+        if not posed.everyone.any(bool(ours.bounded)):
+            return scales
+        try:
+            moved = posed.problem.quietly(nearby(posed, at.x, length, STEP))
+        except EvaluationError:
+            return scales
+        return np.maximum(scales, [0.0, *ours.largest(ours.quantities(moved.c - at.c)) / STEP])
+
+    def _difference(self, posed: Posed, run: Run, at: Values, theirs: Outputs) -> Difference:
+        ours = Outputs(posed, at)
+        found = in_value(
+            posed, ours, theirs, ours.scales(run.accuracy.size(posed.oracle.point(at)))
+        )
+        if found.size > NOTED:
+            found = in_value(posed, ours, theirs, self._scales(posed, run, at, ours))
+        return found
+
+    def _blame_solvers(
+        self, posed: Posed, run: Run, theirs: Values, found: Difference
+    ) -> Posed | None:
+        """The script's solvers give ``theirs``: other solutions, or no accurate ones."""
+        at, rerun = self._iterate(run).point.values, Rerun(posed.problem, posed.model.manner)
+        cause = rerun.cause(at, theirs)
+        if not rerun.follows_other_branch(at):
+            return self._mismatch(run, cause, found.text)
+        self.note(
+            "A state equation has several solutions, and the script finds another one. Each "
+            "solve now starts from the script's initial guess."
+        )
+        return posed
+
+    def _pass(self, posed: Posed, run: Run, found: Difference, distrusts: bool) -> None:
+        """The values agree. Make sure of the derivative, if we did not take it ourselves."""
+        if not posed.model.manner.polished:
+            self._confirm_stationarity(posed, run)
+        if distrusts and run.succeeded:
+            self._confirm_derivative(posed, run)
+        if run.succeeded and found.size > NOTED:
+            self.note(
+                f"The result is that of exact solves. In the script {found.text}, as from a "
+                "solver's tolerance. Tighten snes_rtol and ksp_rtol to reproduce the result."
+            )
+
+    def _confirm_stationarity(self, posed: Posed, run: Run) -> None:
+        """The script's own tolerances went into the derivative, so measure it without them."""
+        iterate, oracle = self._iterate(run), posed.oracle
+        at, multiplier = iterate.point.values, iterate.whole_multiplier(oracle)
+        term, norm = oracle.penalty.separable, oracle.geometry.dual_norm
+        loose = posed.problem.gradient(at, 1.0, multiplier)
+        try:
+            exact = Rerun(posed.problem, posed.model.manner).exact_gradient(at, multiplier)
+        except EvaluationError:
+            return
+        true = (
+            norm(term.residual(at.x, exact)) if term else iterate.stationarity + norm(exact - loose)
+        )
+        run.iterate = iterate = replace(iterate, stationarity=true)
+        if true > (wanted := run.tolerance.stationarity) and not run.accept(iterate):
+            self._mismatch(
+                run,
+                "The script's solvers are too loose for the tolerance. Tighten snes_rtol and "
+                "ksp_rtol, or leave options['model'] out. With exact solves the slope at the "
+                f"result is {true:.2g}, not {wanted:.2g} or less.",
+            )
+
+    def _confirm_derivative(self, posed: Posed, run: Run) -> None:
+        """Compare the Lagrangian's change over a short step with its derivative at both ends."""
+        iterate, problem, ranks = self._iterate(run), posed.problem, posed.oracle.geometry.ranks
+        at, multiplier = iterate.point.values, iterate.whole_multiplier(posed.oracle)
+        x = nearby(posed, at.x, run.accuracy.length(iterate.point), STEP)
+        try:
+            near = problem.quietly(x)
+            slopes = [ranks.dot(problem.gradient(v, 1.0, multiplier), x - at.x) for v in (near, at)]
+        except EvaluationError:
+            return
+        change = near.f - at.f + posed.everyone.dot(multiplier, near.c - at.c)
+        error = abs(change - np.mean(slopes)) - _TRAPEZOID * abs(slopes[0] - slopes[1])
+        scale = max(STEP * max(abs(at.f), run.accuracy.size(iterate.point)), abs(change))
+        if error > TOLERATED * scale:
+            self._mismatch(
+                run,
+                "The derivative of a block that pyadjoint runs is wrong, as when a solver's "
+                "callback adds to the residual. Put that term into the form, or mend the block.",
+                f"the slope of the objective is off by {100 * error / scale:.2g}% of its scale",
+            )

@@ -1,0 +1,97 @@
+"""Everything that defines a solve, and the problem that it poses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyadjoint.enlisting import Enlist
+
+from ..core.constraints.equalities import Equalities
+from ..core.constraints.kernels import Kernel
+from ..core.inner.choice import WarmStart
+from ..core.options import Options
+from ..core.problem.oracle import Oracle
+from ..core.problem.ranks import Array
+from ..core.regularizers.terms import Regularizer
+from ..tape.controls.vector import Controls
+from ..tape.graph.problem import split
+from ..tape.model import Model
+from ..tape.spaces.transfer import transfer
+from .result import Result
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of ``minimize``."""
+
+    functional: Any
+    sign: float
+    terms: list[list[Regularizer]]
+    constraints: Any
+    kernel: Kernel
+    method: str
+    tol: float | None
+    options: Options
+    callback: Callable[[Result], Any] | None
+    warm_start: Result | None
+    checkpoint: Any
+
+
+class Posed:
+    """The ``model`` of a request and its ``oracle``; if ``observed``, of the script's own values."""
+
+    def __init__(self, request: Request, observed: bool = False) -> None:
+        self.model = model = Model(
+            request.functional, request.constraints, request.options, request.sign, request.terms
+        )
+        self.everyone, penalty = model.team.everyone, model.penalty(nodal=observed)
+        self.problem = model.observed() if observed else model.problem()
+        #: With all inequalities. A run may take some out of the oracle's.
+        self.barrier = model.barrier(self.problem, request.kernel)
+        equalities = Equalities.between(self.everyone, model.limits)
+        norms = model.norms.cones(model.team, self.barrier.size)
+        self.oracle = Oracle(
+            self.problem, penalty.geometry, penalty, self.barrier, equalities, norms
+        )
+
+    def warm_start(self, earlier: Result) -> WarmStart:
+        """The multipliers of an earlier result, where the constraints correspond."""
+        bounded, density, multiplier = self.model.bounded, None, None
+        if len(earlier.multiplier_densities) == len(bounded):
+            with suppress(ValueError, NotImplementedError):
+                pairs = zip(earlier.multiplier_densities, bounded, strict=True)
+                signed = np.concatenate(
+                    [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
+                )
+                density = np.maximum(self.barrier.sign * signed[self.barrier.index], 0.0)
+                multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
+                multiplier = np.append(multiplier, self.model.norms.multiplier(earlier.duals))
+        return WarmStart(density, np.inf, multiplier=multiplier)
+
+
+def start_of(controls: Controls, earlier: Result | None) -> Array:
+    """The controls' own values, or those of an ``earlier`` result on any mesh."""
+    x = controls.start
+    if earlier is not None:
+        values, starts = Enlist(earlier.control), split(controls.variables, x)
+        try:
+            if len(values) != len(starts):
+                raise ValueError(f"it has {len(values)} control(s), not {len(starts)}")
+            pieces = [
+                start if k in controls.frozen else transfer(value, variable, start)
+                for k, (value, variable, start) in enumerate(
+                    zip(values, controls.variables, starts, strict=True)
+                )
+            ]
+        except ValueError as error:
+            raise ValueError(
+                f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh."
+            ) from error
+        x = np.concatenate(pieces)
+    if controls.ranks.any(~np.isfinite(x)):
+        raise ValueError("The starting control has NaN or infinite entries. Give it finite values.")
+    return x
