@@ -81,7 +81,9 @@ class Checkpoint:
         self._parts: dict[str, Variable] = {}
         for i, variable in enumerate(model.controls.variables):
             spaces = (
-                [None] if variable.space is None else [part.collapse() for part in variable.space]
+                [None]
+                if variable.space is None
+                else [part.collapse() for part in variable.nodal.space]
             )
             self._parts.update({f"{i}_{j}": Variable(self.ranks, s) for j, s in enumerate(spaces)})
         meshes = [part.space.mesh() for part in self._parts.values() if not part.scalar]

@@ -94,7 +94,7 @@ class _Job:
         return x, None if earlier is None else self.posed.warm_start(earlier)
 
     def execute(self) -> Result:
-        request, saved = self.request, self.checkpoint and self.checkpoint.load()
+        request, saved = self.request, self.checkpoint.load() if self.checkpoint else None
         x, warm = self._beginning(saved)
         oracle = self.posed.oracle
         run = self.display.run = Run(
@@ -127,7 +127,7 @@ class _Job:
             last, earlier = self._result(run), run.oracle
             # Multipliers from another branch of the states would mislead.
             warm = posed.warm_start(last) if run.succeeded and posed is not self.posed else None
-            x = last.x if run.succeeded else self.check.taped_at
+            x = last.x if self.check.taped_at is None else self.check.taped_at
             self._use(posed)
             run.oracle, run.method, run.iterate = posed.oracle, self.request.method, None
             run.oracle.barrier = posed.barrier

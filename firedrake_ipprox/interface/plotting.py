@@ -107,6 +107,7 @@ def plot_field(field: Any, axes: Any = None, title: str = "") -> Any:
     return axes
 
 
+@no_annotations
 def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) -> Any:
     """Draw the controls, one constraint's state and multiplier, and the history.
 
@@ -116,6 +117,9 @@ def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) ->
     if result.states:
         panels.append(("state", result.states[constraint]))
         panels.append(("multiplier density", result.multiplier_densities[constraint]))
+    panels = [
+        (t, f.riesz_representation() if isinstance(f, fd.Cofunction) else f) for t, f in panels
+    ]
     panels = [
         (title, part)
         for title, field in panels

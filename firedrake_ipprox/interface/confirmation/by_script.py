@@ -21,13 +21,17 @@ from ...tape.graph.failures import together
 from ..arguments import terms_by_control
 from ..request import Posed, Request, start_of
 from ..script_functional import ScriptFunctional
-from .differences import NOTED, Difference, Outputs, in_slope, in_value, nearby
+from .differences import NOTED, TOLERATED, Difference, Outputs, in_slope, in_value, nearby
 from .on_tape import STEP, TapeCheck
 
 #: The step from the start at which the script is tried, as a part of the control's size.
 _FIRST_STEP = 0.1
 #: A difference in a slope that gets a note: over a short step, noise counts for more.
 _NOTED_SLOPE = 1e-4
+#: A second step for the slope, if the first is no use, is this part of it.
+_SHORTER = 0.1
+#: The trapezoidal rule for a change may be off by this part of the change in the slope.
+_TRAPEZOID = 0.05
 #: The most tapes in one solve, and the most halvings of the way to a result that is no use.
 _TAPES, _HALVINGS = 12, 4
 
@@ -63,8 +67,9 @@ class ScriptCheck(TapeCheck):
             terms = terms_by_control(recording.regularizer, [(None, None)] * len(stand_ins))
             for own, others in zip(terms, self.request.terms, strict=True):
                 own += [_retaken(term, stand_ins) for term in others]
-        whole = {"constraints": recording.constraints + constraints, "terms": terms}
-        return replace(self.request, functional=recording.functional, **whole), recording.course
+        constraints[:0] = recording.constraints
+        request = replace(self.request, functional=recording.functional, terms=terms)
+        return replace(request, constraints=constraints), recording.course
 
     def _try(self, x: Array) -> _Trial:
         def attempt() -> _Trial:
@@ -151,14 +156,12 @@ class ScriptCheck(TapeCheck):
                 f"a nearer initial guess, a line search or more steps. It raised {error}",
             )
         value, slope = self._compare(posed, run, here, near, point.values)
-        if value.is_tolerable and (
-            near is None or near.course != here.course and not slope.is_tolerable
-        ):
-            near = self._beside(posed, point.x, length, -0.1 * STEP)
+        if value.is_tolerable and not _shows_slope(here, near, slope):
+            near = self._beside(posed, point.x, length, -_SHORTER * STEP)
             value, slope = self._compare(posed, run, here, near, point.values)
-        if near is not None and near.course != here.course and not slope.is_tolerable:
+        if not _shows_slope(here, near, slope):
             near, slope = None, Difference()
-        found = max(value, slope)
+        found = max(value, slope) if value.is_tolerable else value
         if not found.is_tolerable and self._holds(posed, run, here, near, scripted=True):
             if not value.is_tolerable:
                 theirs = Rerun(posed.problem, posed.model.manner).values(point.values)
@@ -169,16 +172,31 @@ class ScriptCheck(TapeCheck):
             if other or not run.succeeded:
                 return other
         if near is None:
-            self.note(
-                "The script fails or takes another course beside the result, so its slope could not be checked."
-            )
-        self._pass(
-            posed,
-            run,
-            max(value, slope) if slope.size > _NOTED_SLOPE else value,
-            not posed.problem.trusted,
-        )
+            self.note("Beside the result the script fails or jumps, so its slope was not checked.")
+        elif not posed.problem.trusted:
+            self._confirm_derivative(posed, run, near.x)
+        self._pass(posed, run, max(value, slope) if slope.size > _NOTED_SLOPE else value)
         return None
+
+    def _confirm_derivative(self, posed: Posed, run: Run, x: Array) -> None:
+        """Compare the Lagrangian's change on the way to ``x`` with its derivative at both ends."""
+        iterate, problem, ranks = self._iterate(run), posed.problem, posed.everyone
+        at, multiplier = iterate.point.values, iterate.whole_multiplier(posed.oracle)
+        with suppress(EvaluationError):
+            near = problem.quietly(x)
+            last, first = (
+                ranks.dot(problem.gradient(v, 1.0, multiplier), x - at.x) for v in (near, at)
+            )
+            change = near.f - at.f + ranks.dot(multiplier, near.c - at.c)
+            error = abs(change - (first + last) / 2) - _TRAPEZOID * abs(last - first)
+            scale = max(STEP * max(abs(at.f), run.accuracy.size(iterate.point)), abs(change))
+            if error > TOLERATED * scale:
+                self._mismatch(
+                    run,
+                    "The derivative of a block that pyadjoint runs is wrong. Mend it with the "
+                    "help of taylor_test.",
+                    f"the slope of the objective is off by {100 * error / scale:.2g}% of its scale",
+                )
 
     def _beside(self, posed: Posed, x: Array, length: float, step: float) -> _Trial | None:
         with suppress(_Failed):
@@ -209,7 +227,7 @@ class ScriptCheck(TapeCheck):
     def _holds(
         self, posed: Posed, run: Run, here: _Trial, near: _Trial | None, scripted: bool
     ) -> bool:
-        """Whether a tape, with the script's own solvers if ``scripted``, gives what the script did."""
+        """Whether a tape gives what the script did; if ``scripted``, by the script's solvers."""
         with suppress(EvaluationError):
             at = posed.problem.quietly(here.x, scripted)
             return max(self._compare(posed, run, here, near, at, scripted)).is_tolerable
@@ -218,7 +236,7 @@ class ScriptCheck(TapeCheck):
     def _taped_anew(
         self, run: Run, here: _Trial, near: _Trial | None, found: Difference
     ) -> Posed | None:
-        """The problem on the tape of ``here`` if that is right; else a mismatch, unless tolerable."""
+        """The problem on the tape of ``here``, if that is right; else perhaps a mismatch."""
         try:
             other = Posed(here.request)
         except (ReplayError, StartError) as error:
@@ -265,6 +283,11 @@ class ScriptCheck(TapeCheck):
             "as float(), .dat, bc.apply and solver callbacks do. Keep scalars taped, in a "
             "Function on the 'R' space if a form needs them, and write with assign or interpolate.",
         )
+
+
+def _shows_slope(here: _Trial, near: _Trial | None, slope: Difference) -> bool:
+    """Across a change of course, a difference may be a jump."""
+    return near is not None and (near.course == here.course or slope.is_tolerable)
 
 
 def _retaken(term: Regularizer, stand_ins: list[tuple[Any, Any]]) -> Regularizer:

@@ -17,8 +17,6 @@ from .differences import NOTED, TOLERATED, Difference, Outputs, in_value, nearby
 
 #: The step that shows a slope, as a part of the control's size.
 STEP = 1e-3
-#: The trapezoidal rule for a change may be off by this part of its own correction.
-_TRAPEZOID = 0.05
 
 
 class TapeCheck:
@@ -78,7 +76,7 @@ class TapeCheck:
                 "A solver object does not converge without its Jp, which the tape misses, so LU "
                 "stood in for its linear solver in the check."
             )
-        self._pass(posed, run, found, rerun.alters_residuals)
+        self._pass(posed, run, found)
         return None
 
     @staticmethod
@@ -126,12 +124,10 @@ class TapeCheck:
         )
         return posed
 
-    def _pass(self, posed: Posed, run: Run, found: Difference, distrusts: bool) -> None:
-        """The values agree. Make sure of the derivative, if we did not take it ourselves."""
+    def _pass(self, posed: Posed, run: Run, found: Difference) -> None:
+        """The values agree. Say what is left of the difference."""
         if not posed.model.manner.polished:
             self._confirm_stationarity(posed, run)
-        if distrusts and run.succeeded:
-            self._confirm_derivative(posed, run)
         if run.succeeded and found.size > NOTED:
             self.note(
                 f"The result is that of exact solves. In the script {found.text}, as from a "
@@ -158,25 +154,4 @@ class TapeCheck:
                 "The script's solvers are too loose for the tolerance. Tighten snes_rtol and "
                 "ksp_rtol, or leave options['model'] out. With exact solves the slope at the "
                 f"result is {true:.2g}, not {wanted:.2g} or less.",
-            )
-
-    def _confirm_derivative(self, posed: Posed, run: Run) -> None:
-        """Compare the Lagrangian's change over a short step with its derivative at both ends."""
-        iterate, problem, ranks = self._iterate(run), posed.problem, posed.oracle.geometry.ranks
-        at, multiplier = iterate.point.values, iterate.whole_multiplier(posed.oracle)
-        x = nearby(posed, at.x, run.accuracy.length(iterate.point), STEP)
-        try:
-            near = problem.quietly(x)
-            slopes = [ranks.dot(problem.gradient(v, 1.0, multiplier), x - at.x) for v in (near, at)]
-        except EvaluationError:
-            return
-        change = near.f - at.f + posed.everyone.dot(multiplier, near.c - at.c)
-        error = abs(change - np.mean(slopes)) - _TRAPEZOID * abs(slopes[0] - slopes[1])
-        scale = max(STEP * max(abs(at.f), run.accuracy.size(iterate.point)), abs(change))
-        if error > TOLERATED * scale:
-            self._mismatch(
-                run,
-                "The derivative of a block that pyadjoint runs is wrong, as when a solver's "
-                "callback adds to the residual. Put that term into the form, or mend the block.",
-                f"the slope of the objective is off by {100 * error / scale:.2g}% of its scale",
             )

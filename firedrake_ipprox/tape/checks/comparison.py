@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 
 from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array
@@ -70,7 +69,7 @@ class Comparison:
         self._makers = {version: step for step in steps for version in step.outputs}
         self._order = {step: number for number, step in enumerate(steps)}
         #: Leaves that a step may have changed in place before the tape saved them.
-        self.late = {
+        self.late: dict[Step, Version] = {
             step: s.previous
             for step in steps
             if (s := step.statements[0]).in_place
@@ -242,7 +241,7 @@ def entries_read(nodes: list[Node]) -> dict[Variable, Array | bool]:
     entries: dict[Variable, Array | bool] = {}
     for node in nodes:
         for source in node.inputs:
-            if source.space is not None and ufl.duals.is_dual(source.space):
+            if source.is_dual:
                 entries[source] = entries.get(source, False) | loads.get(node.outputs[0], True)
     return entries
 

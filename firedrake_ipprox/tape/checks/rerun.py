@@ -12,7 +12,6 @@ from ..graph.memory import opened
 from ..graph.node import State
 from ..graph.problem import GraphProblem
 from ..nodes.solve import Manner, SolveNode
-from ..script.solve_blocks import callbacks
 from ..solvers.scripted import ScriptedSolve
 
 #: States that differ by more than this, at our own accuracy, lie on different branches.
@@ -38,12 +37,6 @@ class Rerun:
         finally:
             for solve in self.solves:
                 solve.close()
-
-    @property
-    def alters_residuals(self) -> bool:
-        """Whether a callback may add to an equation what its derivative lacks."""
-        given = (name for solve in self.solves for name in callbacks(solve.statement.block))
-        return self.everyone.any("post_function_callback" in given)
 
     def _errors(self, ours: State, theirs: State) -> Iterator[tuple[float, ScriptedSolve]]:
         for solve in self.solves:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from .weights import explain, weights_behind
 _FIT_ROUNDS = 4
 #: How far values are moved, as a part of their size, to see whether anything depends on them.
 _SHIFT = 0.37
+#: A field that varies by less than this part of its size is one number.
+_UNIFORM = 1e-6
 
 
 @dataclass
@@ -113,22 +116,39 @@ class Check:
         return State({variable: np.zeros(variable.size) for variable in inputs} | state)
 
     def _explain_by_weights(self, verdict: Verdict) -> bool:
-        comparison, outcome = self.comparison, verdict.outcome
-        faults = comparison.faults(outcome)[:1]
-        tried = {m.version: m for m in (*outcome.mismatches[:1], *faults)}
-        local = (mismatch for mismatch in tried.values() if comparison.is_local(mismatch.step))
-        found = next(filter(None, (explain(comparison, outcome, m, outcome) for m in local)), None)
-        if faults and not found and not comparison.is_local(faults[0].step):
+        for mismatch, seen_in in self._evidence(verdict.outcome):
+            if found := explain(self.comparison, verdict.outcome, mismatch, seen_in):
+                verdict.old_weights.update(found[0])
+                verdict.outcome = found[1]
+                # An untaped write would explain a uniform field just as well.
+                if mismatch.version in self.activity.active and self._is_uniform(mismatch):
+                    verdict.doubts.append(self._doubt(mismatch))
+                return True
+        return False
+
+    def _evidence(self, outcome: Outcome) -> Iterator[tuple[Mismatch, Outcome]]:
+        """The mismatches that could show an old weight, each with the pass that found it."""
+        comparison, faults = self.comparison, self.comparison.faults(outcome)[:1]
+        for mismatch in {m.version: m for m in (*outcome.mismatches[:1], *faults)}.values():
+            if comparison.is_local(mismatch.step):
+                yield mismatch, outcome
+        if faults and not comparison.is_local(faults[0].step):
             # Some weight fits any one number, so beyond a solve only a field is evidence.
             live = comparison.run(outcome.reading, live=True)
             fault = comparison.earliest(faults[0], live)
             kept = not any(map(self._is_overwritten, self.data.controls))
             if not _is_float(fault) or kept and comparison.is_local(fault.step, live=True):
-                found = explain(comparison, outcome, fault, live)
-        if found:
-            verdict.old_weights.update(found[0])
-            verdict.outcome = found[1]
-        return bool(found)
+                yield fault, live
+
+    def _is_uniform(self, mismatch: Mismatch) -> bool:
+        low, high = self.ranks.min(mismatch.seen), self.ranks.max(mismatch.seen)
+        return not _is_float(mismatch) and high - low <= _UNIFORM * abs(high)
+
+    def _doubt(self, mismatch: Mismatch) -> str:
+        return (
+            f"{describe(self.comparison, mismatch)} If you have only changed a weight, data or "
+            "the control since taping, that explains it, and the new values are used."
+        )
 
     def _confirm_guess(self, version: Version, verdict: Verdict) -> None:
         """A guess at a lost value stands if nothing feels it, or if it fits and another does not."""
@@ -205,10 +225,7 @@ class Check:
         )
         weighted = bool(weights_behind(comparison, fault, live=True))
         if unsure or weighted and _is_float(fault) and not comparison.is_local(fault.step, True):
-            verdict.doubts.append(
-                f"{describe(comparison, fault)} If you have only changed a weight, data or the "
-                "control since taping, that explains it, and the new values are used."
-            )
+            verdict.doubts.append(self._doubt(fault))
         else:
             retape = " If you have only changed a weight since, tape again." * weighted
             verdict.faults.append(describe(comparison, fault) + retape)

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import petsctools
 import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER
+from pyadjoint.enlisting import Enlist
 
 from ...core.problem.geometry import Geometry
+from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array, Operator, Ranks
 from ...core.regularizers.proxes import Proximal, Separable
+from ..forms.templates import Compiled, Slots
 from ..graph.operators import Sparse
 from ..graph.variables import Variable, is_real, read, write
-from ..solvers.linear import Factorisation
+from ..solvers.linear import Factorisation, SolverSetup, UserSolver
 from ..upstream import internals
 
 NODAL = "nodal L2"
+#: The relative residual that a solve with the metric may leave.
+_ACCURACY = 1e-8
 
 
 def _requested(variable: Variable, riesz_map: Any) -> tuple[str, Any, Any, Any]:
@@ -33,6 +40,8 @@ def _requested(variable: Variable, riesz_map: Any) -> tuple[str, Any, Any, Any]:
                 f"Unknown riesz_map {riesz_map!r}. Use 'L2', 'H1', 'l2' or a RieszMap."
             )
         return "a callable", "unknown", None, None
+    if variable.is_dual and name != "l2":
+        return (NODAL, None, None, None) if name == "L2" else (name, "unknown", None, None)
     if name != "RieszMap":
         if name == "l2" or is_real(space):
             return (name if name == "l2" else NODAL), None, None, None
@@ -54,6 +63,53 @@ def fixed_by_riesz_map(variable: Variable, riesz_map: Any) -> Array:
     for bc in bcs if isinstance(bcs, list | tuple) else [bcs]:
         bc.zero(marks)
     return read(marks) == 0
+
+
+class _Metric:
+    """A Riesz map's ``matrix``, and solves with it that are accurate whatever its solver is.
+
+    Stationarity is measured by these solves. So the user's solver is repeated on its residual,
+    and gives way to a factorisation if that does not help.
+    """
+
+    def __init__(self, variable: Variable, riesz_map: Any, prefix: str) -> None:
+        _, form, bcs, parameters = _requested(variable, riesz_map)
+        assembled = fd.assemble(form, bcs=bcs, mat_type="aij")
+        self.variable, self.matrix = variable, Sparse(assembled.petscmat, assembled)
+        self._prefix = prefix + "riesz_"
+        self._factors: Factorisation | None = None
+        if not parameters:
+            self._factorise()
+            return
+        zeros = [internals.bc_with(bc, 0) for bc in Enlist(bcs or [])]
+        operator = Compiled(Slots(variable.ranks, []), form, bcs=zeros)
+        given = {"ksp_type": "cg", **petsctools.flatten_parameters(parameters)}
+        setup, free = (
+            SolverSetup(None, given, {}, prefix, True),
+            ~fixed_by_riesz_map(variable, riesz_map),
+        )
+        self._solver = UserSolver(operator, setup, None, free, "riesz_")
+        self._solver.prepare([])
+
+    def _factorise(self) -> Factorisation:
+        parameters = {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+        self._factors = Factorisation(self.matrix.mat, parameters, self._prefix)
+        if not self._factors.set_up():
+            raise ValueError(
+                "The control's RieszMap is singular. Add a mass term or boundary conditions."
+            )
+        return self._factors
+
+    def solve(self, dual: Array) -> Array:
+        if self._factors is None:
+            with suppress(EvaluationError):
+                primal = self._solver.solve(dual)
+                error, size = self.variable.norms(self.matrix.apply(primal) - dual, dual).sum(
+                    axis=1
+                )
+                if not error > _ACCURACY * size:
+                    return primal
+        return (self._factors or self._factorise()).solve(dual)
 
 
 def _is_zero(part: Proximal, where: Array) -> bool:
@@ -81,7 +137,7 @@ def choose_geometry(
     grams: list[Operator | None] = []
     inverses: list[Operator | None] = []
     for variable, riesz_map, part in zip(variables, riesz_maps, parts, strict=True):
-        name, form, bcs, parameters = _requested(variable, riesz_map)
+        name, form, _, _ = _requested(variable, riesz_map)
         diagonal, gram, inverse = part.nodes.weights, None, None
         if name == "l2" and separable:
             diagonal = np.ones_like(diagonal)
@@ -94,16 +150,8 @@ def choose_geometry(
             and _is_zero(part, ~fixed_by_riesz_map(variable, riesz_map))
             and not any(map(is_real, variable.space))
         ):
-            matrix = fd.assemble(form, bcs=bcs, mat_type="aij")
-            operator = Sparse(matrix.petscmat, matrix)
-            default = {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
-            given = {"ksp_type": "cg", "ksp_rtol": 1e-12, **parameters} if parameters else default
-            factors = Factorisation(operator.mat, given, prefix + "riesz_")
-            if not factors.set_up():
-                raise ValueError(
-                    "The control's RieszMap is singular. Add a mass term or boundary conditions."
-                )
-            gram, inverse = operator.apply, factors.solve
+            metric = _Metric(variable, riesz_map, prefix)
+            gram, inverse = metric.matrix.apply, metric.solve
         elif name != NODAL:
             reason = (
                 "has no inner product to read"

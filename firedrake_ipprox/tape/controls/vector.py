@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -14,12 +15,12 @@ from pyadjoint import Control, Tape
 from ...core.problem.ranks import Array, Ranks
 from ...core.regularizers.all_controls import Penalty
 from ...core.regularizers.proxes import Proximal
-from ...core.regularizers.terms import Box, Regularizer, SquaredL2Norm, resolve
+from ...core.regularizers.terms import Box, Regularizer, SquaredL2Norm, Weighted, resolve
 from ..graph.problem import split
 from ..graph.variables import Variable
 from ..spaces.elements import dofs_bound, is_pointwise
 from ..spaces.nodal_weights import FieldNodes
-from ..upstream.types import Space
+from ..upstream.types import Field, Space
 from .riesz_maps import choose_geometry, fixed_by_riesz_map
 
 
@@ -28,7 +29,7 @@ def communicator(controls: Sequence[Control], tape: Tape) -> Any:
     taped = (v.output for block in tape.get_blocks() for v in block.get_dependencies())
     for source in ([control.control for control in controls], taped):
         for value in source:
-            if isinstance(value, fd.Function):
+            if isinstance(value, Field):
                 return value.comm
     return fd.COMM_WORLD
 
@@ -38,10 +39,10 @@ class Controls:
 
     def __init__(self, controls: Sequence[Control], ranks: Ranks, frozen: set[int]) -> None:
         for control in controls:
-            if not isinstance(control.control, fd.Function | float):
+            if not isinstance(control.control, Field | float):
                 raise TypeError(
                     f"A control of type {type(control.control).__name__} is not supported. Use a "
-                    "Function (on the 'R' space for a constant) or an AdjFloat."
+                    "Function (on the 'R' space for a constant), a Cofunction or an AdjFloat."
                 )
         self.controls, self.ranks, self.frozen = list(controls), ranks, frozen
         self.taped = [control.block_variable for control in controls]
@@ -62,7 +63,7 @@ class Controls:
             for v, piece in zip(self.variables, split(self.variables, x), strict=True)
         ]
         for value, control in zip(values, self.controls, strict=True):
-            if isinstance(value, fd.Function):
+            if isinstance(value, Field):
                 value.rename(control.control.name())
         return values
 
@@ -91,8 +92,13 @@ class Controls:
         smooth, starts = [], split(self.variables, self.start)
         for k, (variable, start) in enumerate(zip(self.variables, starts, strict=True)):
             nodes, own = FieldNodes(variable), [] if k in self.frozen else list(terms[k])
+            own = [_on_density(term, nodes) for term in own] if variable.is_dual else own
             for term in [] if nodes.lumped else list(own):
-                if isinstance(term, SquaredL2Norm) and (form := _exact_square(term, nodes)):
+                if (
+                    isinstance(term, SquaredL2Norm)
+                    and not variable.is_dual
+                    and (form := _exact_square(term, nodes))
+                ):
                     smooth.append((*form, variable))
                     own.remove(term)
                 elif not (isinstance(term, Box) or is_pointwise(variable.space)):
@@ -101,7 +107,11 @@ class Controls:
                         f"{term!r} acts on nodal values, which {family} does not have. Use a "
                         "Lagrange control, or put a smooth term in the functional."
                     )
-            if any(isinstance(term, Box) for term in own) and variable.space is not None:
+            if (
+                any(isinstance(term, Box) for term in own)
+                and variable.space is not None
+                and not variable.is_dual
+            ):
                 loose += _loose_bounds(variable.space, k)
             held = fixed_by_riesz_map(variable, maps[k]) | (k in self.frozen)
             if variable.ranks.any(held):
@@ -112,6 +122,15 @@ class Controls:
             parts.append(resolve(own, nodes))
         geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix, rough)
         return Penalty(parts, geometry), smooth, loose + notes
+
+
+def _on_density(term: Regularizer, nodes: FieldNodes) -> Regularizer:
+    """``term`` for a Cofunction, as that of its density. Squares need only the nodes' weights."""
+    if not isinstance(term, Weighted) or isinstance(term, SquaredL2Norm):
+        return term
+    other = copy.copy(term)
+    other.weight, other.measure = nodes.variable.primal(term.sample(nodes) / nodes.weights), None
+    return other
 
 
 def _loose_bounds(space: Space, number: int) -> list[str]:

@@ -152,7 +152,7 @@ class Compiled:
         self.interpolates = isinstance(form, ufl.Interpolate)
         self.uses = slots.used_by(form.ufl_operands[0] if self.interpolates else form)
         self.constant = set(slots.active).isdisjoint(self.uses)
-        self.rank = len(form.arguments())
+        self.rank = len(form.arguments()) - options.get("diagonal", False)
         self._kept: dict[Any, tuple[list[Array], Linear]] = {}
         self._tensor = None
 

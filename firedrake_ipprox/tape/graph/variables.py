@@ -12,6 +12,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import Constant, Function, MeshGeometry
 from pyadjoint import AdjFloat
 from pyop2 import op2
@@ -120,6 +121,15 @@ class Variable:
     @cached_property
     def scalar(self) -> bool:
         return self.space is None or is_real(self.space)
+
+    @property
+    def is_dual(self) -> bool:
+        return self.space is not None and ufl.duals.is_dual(self.space)
+
+    @property
+    def nodal(self) -> Variable:
+        """For a Cofunction, the variable of a Function with the same entries."""
+        return Variable(self.ranks, self.space.dual()) if self.is_dual else self
 
     @cached_property
     def size(self) -> int:

@@ -150,6 +150,17 @@ class Integral:
         return ([multiplier], 1.0) if self._tests else ([], shared(output.ranks, multiplier))
 
 
+class Diagonal:
+    """The template of the diagonal of a 2-form that does not depend on the controls."""
+
+    def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
+        slots = Slots(ranks, list(inputs.values()))
+        if slots.active:
+            raise Unreadable("a diagonal depends on the control")
+        self.value = Compiled(slots, slots.substitute(form, list(inputs)), diagonal=True)
+        self.jacobians: list[tuple[int, Compiled]] = []
+
+
 class Interpolant:
     """The template of an expression interpolated into ``space``."""
 

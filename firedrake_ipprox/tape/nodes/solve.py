@@ -147,6 +147,11 @@ class SolveNode(MatrixNode):
         if equation.linear and equation.setting.setup.direct:
             return self._solve_directly(state, solver)
         y = self.with_boundary(state, guess)
+        if self.scripted and "nullspace" in equation.setting.setup.keywords:
+            # No step changes the part in the nullspace, so it is that of the script's guess.
+            self.scripted.prepare(state)
+            start = self.with_boundary(state, state[self.scripted.start])
+            y = self.with_boundary(state, start + solver.without_nullspace(y - start))
         if equation.linear:
             solver.prepare(self._arrays(state, y))
         return equation.newton.solve(

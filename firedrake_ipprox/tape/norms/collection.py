@@ -19,7 +19,7 @@ from ..graph.variables import Variable
 from ..spaces.nodal_weights import measure_key, restricted_weights, sample
 from ..spaces.transfer import transfer
 from .terms import Normed
-from .total_variation import variations
+from .total_variation import fields, variations
 
 
 class Part(NamedTuple):
@@ -78,10 +78,12 @@ class Norms:
                     Part(number, variable, *_groups(term, variable, weight * known[key]))
                 )
             elif k not in controls.frozen:
-                for node, mass in variations(term, controls.variables[k], k):
-                    nodes.append(node)
-                    size = node.output.space.block_size
-                    self.parts.append(Part(number, node.output, size, team.share * mass))
+                for picks, field in fields(controls.variables[k], k):
+                    nodes += picks
+                    for node, mass in variations(term, field):
+                        nodes.append(node)
+                        size = node.output.space.block_size
+                        self.parts.append(Part(number, node.output, size, team.share * mass))
         return nodes
 
     @property

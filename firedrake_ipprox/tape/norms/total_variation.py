@@ -21,8 +21,8 @@ import ufl
 
 from ...core.problem.ranks import Array
 from ...core.regularizers.terms import Weighted
-from ..graph.operators import RowScaled, Sparse, from_entries
-from ..graph.variables import Variable, read
+from ..graph.operators import RowScaled, Selection, Sparse, from_entries
+from ..graph.variables import Variable, is_real, part_of, read
 from ..nodes.explicit import AffineNode
 from ..spaces.elements import shaped_space, through_vertices
 from ..spaces.nodal_weights import restricted_weights, sample
@@ -30,8 +30,8 @@ from ..upstream.types import Expr, Space
 
 #: An entry below this part of the largest in its row is the round-off of zero.
 _ROUND_OFF = 1e-12
-#: A jump is taken along the normal that is on this direction's side, which no facet is likely to
-#: contain. Its sign then does not depend on the numbering of the cells.
+#: A jump is taken towards the cell that lies further along this direction. Its sign is then the
+#: same all over a facet, and does not depend on the numbering of the cells.
 _DIRECTION = (1.0, 0.1 * math.e, 0.01 * math.pi)
 
 
@@ -42,9 +42,32 @@ class Variation(NamedTuple):
     mass: Array
 
 
-def variations(term: Weighted, control: Variable, number: int) -> Iterator[Variation]:
-    """The parts of ``term`` for control ``number``: on the cells, and then on the facets."""
-    space = _checked(control, number)
+def fields(control: Variable, number: int) -> Iterator[tuple[list[AffineNode], Variable]]:
+    """Each part of control ``number`` that has a gradient, with the node that picks it out."""
+    space, ranks = control.space, control.ranks
+    parts = [] if space is None or control.is_dual else list(space)
+    found = [
+        index
+        for index, part in enumerate(parts)
+        if not is_real(part) and part.mesh().topological_dimension and "Quadrature" not in str(part)
+    ]
+    if not found:
+        raise ValueError(
+            f"TotalVariation needs a gradient, but control {number} is a scalar or a Cofunction, "
+            "or has values at points only. Give a list with None for this control, or "
+            "L1Norm(w, of=a - b) for differences between controls."
+        )
+    if len(parts) == 1:
+        yield [], control
+    for index in found if len(parts) > 1 else ():
+        field, place = Variable(ranks, parts[index].collapse()), part_of(space, index)
+        take = Selection(ranks, (field.size, control.size), np.arange(field.size), place)
+        yield [AffineNode([(control, take)], field)], field
+
+
+def variations(term: Weighted, control: Variable) -> Iterator[Variation]:
+    """The parts of ``term`` for one field: on the cells, and then on the facets."""
+    space = control.space
     mesh, element = space.mesh(), space.ufl_element()
     cells = Variable(control.ranks, fd.FunctionSpace(mesh, "DG", 0))
     degree, weight = element.embedded_superdegree, _weight(term, cells)
@@ -52,6 +75,7 @@ def variations(term: Weighted, control: Variable, number: int) -> Iterator[Varia
     u, normal, measure = fd.TrialFunction(space), ufl.FacetNormal(mesh), term.measure
     inside = cells.primal(1.0 * (restricted_weights(cells, measure) > 0))
     kinds = _kinds(mesh, measure)
+    variant = _split_of(space, kinds)
     if all(kind.startswith("exterior") for kind in kinds) and element in ufl.H1:
         along = ufl.dot(ufl.grad(u), ufl.Identity(len(normal)) - ufl.outer(normal, normal))
         traces = _traces(mesh, degree - (mesh.topological_dimension < 3 or lower < degree))
@@ -63,30 +87,30 @@ def variations(term: Weighted, control: Variable, number: int) -> Iterator[Varia
             "dx(1), or for a continuous control a boundary, such as ds."
         )
     if degree:
-        gradients = fd.FunctionSpace(mesh, "DG", lower)
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        gradients = fd.FunctionSpace(mesh, family, lower, variant=variant)
         yield _sampled(control, ufl.grad(u), gradients, weight, measure or ufl.dx)
     if element not in ufl.H1:
         direction = ufl.as_vector(np.resize(_DIRECTION, mesh.geometric_dimension).tolist())
-        jump = ufl.sign(ufl.dot(normal("-"), direction)) * ufl.jump(u)
+        place = fd.assemble(fd.interpolate(ufl.dot(mesh.coordinates, direction), cells.space))
+        jump = ufl.conditional(place("+") > place("-"), 1, -1) * ufl.jump(u)
         between = inside("+") * inside("-") * ufl.avg(weight)
         facets = fd.dS_h + fd.dS_v if mesh.extruded else ufl.dS
         yield _sampled(control, jump, _traces(mesh, degree), between, facets)
 
 
-def _checked(control: Variable, number: int) -> Space:
-    space = control.space
-    if control.scalar or space.mesh().topological_dimension == 0 or "Quadrature" in str(space):
+def _split_of(space: Space, kinds: set[str]) -> str | None:
+    """The variant that splits each cell as a macro element does, or ``None`` for any other."""
+    if not space.finat_element.complex.is_macrocell():
+        return None
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    if scalar.family() != "Lagrange" or kinds != {"cell"}:
         raise ValueError(
-            f"TotalVariation needs a gradient, but control {number} is a scalar or has values at "
-            "points only. Give a list with None for this control, or L1Norm(w, of=a - b) for "
-            "differences between controls."
+            "TotalVariation takes a macro element only if it is a continuous Lagrange one, and "
+            "only over cells. Use a plain element on a finer mesh."
         )
-    if len(space) > 1:
-        raise ValueError(
-            f"TotalVariation needs one field, but control {number} is mixed. Make each part a "
-            "control, or give GroupL2Norm(w, of=grad(u.sub(0))) for a continuous part."
-        )
-    return space
+    return scalar.variant()
 
 
 def _kinds(mesh: fd.MeshGeometry, measure: Any) -> set[str]:

@@ -58,7 +58,7 @@ class BoundaryDataNode(MatrixNode):
 
 def _nodes_of(bc: fd.DirichletBC) -> Any:
     space = bc.function_space()
-    digest = space.comm.allreduce(zlib.crc32(np.ascontiguousarray(bc.nodes)))
+    digest = space.comm.allreduce(zlib.crc32(np.asarray(bc.nodes).tobytes()))
     return space, internals.bc_indices(bc), digest
 
 

@@ -9,7 +9,7 @@ from ufl.algorithms import extract_arguments, extract_base_form_operators
 from ..forms.templates import Compiled, Slots, Unreadable, Weight, summands, terminals
 from ..graph.operators import Linear, Selection, Transposed
 from ..graph.variables import Variable
-from ..nodes.explicit import AffineNode, Integral, PairingNode
+from ..nodes.explicit import AffineNode, Diagonal, Integral, PairingNode
 from ..script.transcript import Statement
 from ..upstream.types import Space
 from .statements import Reader
@@ -25,6 +25,10 @@ class VectorReader:
 
     def read(self, statement: Statement) -> Variable:
         form, output = statement.block.form, self.reader.output(statement.outputs[0])
+        if isinstance(form, ufl.Form) and len(form.arguments()) == 2:
+            return self.reader.templated(
+                Diagonal, form, self.reader.inputs(statement, form), output
+            )
         if isinstance(form, ufl.Form):
             return self._integral(statement, form, output)
         return self.weighted_sum(statement, summands(form), output.space, output)

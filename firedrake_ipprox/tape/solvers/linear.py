@@ -140,7 +140,11 @@ class SolverSetup:
 
     @property
     def linear_parameters(self) -> dict[str, Any]:
-        return {k: v for k, v in self.parameters.items() if not k.startswith("snes_")}
+        own = {k: v for k, v in self.parameters.items() if not k.startswith("snes_")}
+        factorises = own.get("pc_type", "lu") in ("lu", "cholesky")
+        if factorises and self.keywords.get("nullspace") is not None:
+            own.setdefault("mat_mumps_icntl_24", 1)  # or round-off is taken for a pivot
+        return own
 
 
 class JacobianSolver(ABC):
@@ -172,6 +176,9 @@ class JacobianSolver(ABC):
         """The part of ``residual`` in the matrix's range."""
         return residual
 
+    def without_nullspace(self, solution: Array) -> Array:
+        return solution
+
     @abstractmethod
     def _update(self, arrays: Sequence[Array]) -> None: ...
 
@@ -202,12 +209,16 @@ class DirectSolver(JacobianSolver):
         if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
             self._choices.insert(0, _CHOLMOD)
         if setup.diagonal:
-            self._choices = [{"pc_type": "jacobi"}]
+            self._choices.insert(0, {"pc_type": "jacobi"})
 
     def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
-        if choice["pc_type"] != "cholesky":
+        if choice["pc_type"] == "lu":
             return True
         ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
+        if choice["pc_type"] == "jacobi":
+            probe = ranks.random(len(diagonal))
+            rest = np.abs(matrix.apply(probe) - diagonal * probe)
+            return not ranks.any(rest > _ASYMMETRY * np.abs(diagonal))
         if not _is_symmetric(ranks, matrix):
             return False
         return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
@@ -251,9 +262,15 @@ class UserSolver(JacobianSolver):
     """
 
     def __init__(
-        self, jacobian: Compiled, setup: SolverSetup, approximation: ufl.Form | None, free: Array
+        self,
+        jacobian: Compiled,
+        setup: SolverSetup,
+        approximation: ufl.Form | None,
+        free: Array,
+        role: str = "state_",
     ) -> None:
         super().__init__(jacobian, setup)
+        self._prefix = setup.prefix + role
         # Matrix-free operators read their coefficients late, so these are not shared.
         self._slots = Slots(jacobian.slots.ranks, jacobian.slots.variables)
         self._forms = [
@@ -289,7 +306,7 @@ class UserSolver(JacobianSolver):
             self._solvers[transpose] = fd.LinearVariationalSolver(
                 problem,
                 solver_parameters=self.setup.linear_parameters,
-                options_prefix=self.setup.prefix + "state_",
+                options_prefix=self._prefix,
                 **keywords,
             )
             # Hundreds of solves repay assembled multigrid transfers.
@@ -306,6 +323,10 @@ class UserSolver(JacobianSolver):
             matrix = self._solver(transpose).snes.getJacobian()[0]
             residual = _without(matrix.getTransposeNullSpace(), matrix, residual)
         return self._free * residual
+
+    def without_nullspace(self, solution: Array) -> Array:
+        matrix = self._solver(False).snes.getJacobian()[0]
+        return _without(matrix.getNullSpace(), matrix, solution)
 
     def _correction(self, residual: Array, transpose: bool, rtol: float) -> Array:
         """A solution that has no part in the nullspace, which only some Krylov methods ensure."""

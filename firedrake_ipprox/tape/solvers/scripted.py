@@ -204,6 +204,12 @@ class ScriptedSolve:
                 f"{subject} has a {names[0]}, and the tape misses what that changes. Put the "
                 "change into the form."
             )
+        tight = all(float(self._parameters.get(k, 0)) <= 1e-6 for k in ("snes_rtol", "ksp_rtol"))
+        if tight and self.statement.block.forward_kwargs.get("nullspace") is not None:
+            return (
+                f"{subject} leaves an arbitrary part in the nullspace. Subtract the mean from what "
+                "the objective reads; with MUMPS, 'mat_mumps_icntl_24': 1 is enough."
+            )
         if self.steps == 1 and self._setup.single_pass:
             return (
                 f"{subject} stops after one pass, which does not solve its equation. Let it "

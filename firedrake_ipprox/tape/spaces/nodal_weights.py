@@ -153,23 +153,33 @@ def _sample_parts(variable: Variable, values: Any, name: str, upper: bool) -> Ar
 
 
 class FieldNodes(Nodes):
-    """The nodes of a Function or float control."""
+    """The nodes of a control.
+
+    The entries of a Cofunction are those of its density times the nodal weights. So they get
+    the inverse weights, which give it the norm of that density.
+    """
 
     def __init__(self, variable: Variable) -> None:
-        space, self.variable = variable.space, variable
-        weights, self.lumped = np.ones(variable.size), True
+        self.variable, self._nodal = variable, variable.nodal
+        space, self._masses, self.lumped = self._nodal.space, np.ones(variable.size), True
         if space is not None:
-            weights, self.lumped = nodal_weights(variable.ranks, space)
+            self._masses, self.lumped = nodal_weights(variable.ranks, space)
         shape = () if space is None else space.value_shape if len(space) == 1 else None
+        weights = 1 / self._masses if variable.is_dual else self._masses
         super().__init__(weights, shape, variable.ranks)
 
     def sample(self, coefficient: Any, name: str, upper: bool = False) -> Array:
-        return sample(self.variable, coefficient, name, upper)
+        if (
+            isinstance(coefficient, fd.Cofunction)
+            and coefficient.function_space() == self.variable.space
+        ):
+            return read(coefficient)
+        return sample(self._nodal, coefficient, name, upper)
 
     def share(self, measure: ufl.Measure | None) -> Array:
         if self.variable.space is None:
             return super().share(measure)
-        return restricted_weights(self.variable, measure) / self.weights
+        return restricted_weights(self._nodal, measure) / self._masses
 
 
 def measure_key(measure: Any) -> Any:

@@ -12,11 +12,18 @@ from ...core.problem.ranks import Array
 from ..graph.variables import Variable, is_real, owned, owned_size, read
 from ..upstream.types import Space
 from .elements import shaped_space
+from .nodal_weights import nodal_weights
 
 
 def transfer(value: Any, target: Variable, fallback: Array) -> Array:
     """The owned entries of ``value`` on ``target``; ``fallback`` where it is not defined."""
     space = target.space
+    if isinstance(value, fd.Cofunction) and target.is_dual:
+        if value.function_space() == space:
+            return read(value)
+        source = Variable.like(target.ranks, value).nodal
+        old, new = (nodal_weights(target.ranks, v.space)[0] for v in (source, target.nodal))
+        return new * transfer(source.primal(read(value) / old), target.nodal, fallback / new)
     if not isinstance(value, fd.Function):
         if not target.scalar or np.size(value) != target.count:
             raise ValueError("its values have another shape")

@@ -99,8 +99,9 @@ def bc_part(bc: fd.DirichletBC, function: Field) -> Any:
 
 def bc_value(bc: fd.DirichletBC) -> Any:
     """The Function, expression or number that a condition holds now."""
-    homogenised = isinstance(bc._function_arg, ufl.classes.Zero)
-    return 0.0 if homogenised else bc._original_arg
+    given = bc._original_arg
+    zero = isinstance(given, float) and given == 0
+    return 0.0 if isinstance(bc._function_arg, ufl.classes.Zero) and not zero else given
 
 
 def bc_with(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:

@@ -30,7 +30,11 @@ def repaired(block: Block, ranks: Ranks) -> Iterator[None]:
             # These describe the variational problem, and a solve with a matrix refuses them.
             stack.callback(setattr, block, "adj_kwargs", block.adj_kwargs)
             refused = ("J", "Jp", "restrict", "form_compiler_parameters", "objective")
-            block.adj_kwargs = {k: v for k, v in block.adj_kwargs.items() if k not in refused}
+            block.adj_kwargs = {
+                k: v
+                for k, v in block.adj_kwargs.items()
+                if k not in refused and not k.endswith("_callback")
+            }
         yield
 
 

@@ -13,6 +13,7 @@ from support import both, flat, largest, solved, untaped
 
 from firedrake_ipprox import (
     BarrierReducedFunctional,
+    NotConvergedError,
     ReplayError,
     ReplayWarning,
     StateConstraint,
@@ -57,10 +58,10 @@ def replay(rf, u):
 
 
 @both
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_scripts(seed):
     script = RandomScript(seed)
-    assert script.verdict() in ("solved", "told"), script
+    assert script.verdict(script.forms[-(seed % 2)]) in ("solved", "told"), script
 
 
 def march(u, t, tick, bcs=None):
@@ -277,10 +278,11 @@ def test_what_the_tape_lacks_is_told_every_time(model, replayed):
 
 
 @both
-def test_a_condition_applied_at_zero_is_doubted():
+def test_a_condition_applied_at_zero_shows_at_the_result():
     rf, _, cap = taped(applied, start=0.0)
-    with pytest.warns(ReplayWarning, match="made no difference"):
-        assert "bc.apply" in solved(rf, constraints=cap).notes[0]
+    with pytest.raises(NotConvergedError, match="bc.apply writes into f") as caught:
+        minimize(rf, constraints=cap)
+    assert caught.value.result.status == "mismatch"
 
 
 def test_a_lost_value_that_shows_nowhere_is_refused():

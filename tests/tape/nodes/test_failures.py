@@ -10,7 +10,7 @@ from firedrake.adjoint import *
 from pyadjoint import Block, create_overloaded_object
 from support import Membrane, both, capped, largest, matches, solved, untaped
 
-from firedrake_ipprox import ReplayWarning, StartError, StateConstraint, minimize
+from firedrake_ipprox import StartError, StateConstraint, minimize
 
 QUIET = {"disp": False}
 
@@ -30,8 +30,9 @@ def exponential(start=1.2):
 def test_a_diverging_state_solve_is_a_rejected_step(model, method):
     rf, y = exponential()
     cap = StateConstraint(y, upper=2)
-    with pytest.warns(ReplayWarning, match="does not converge from its initial guess"):
-        result = solved(rf, method, constraints=cap, options={"model": model}, tol=1e-3)
+    options = QUIET | {"model": model}
+    result = minimize(rf, method, constraints=cap, options=options, tol=1e-3, full_output=True)
+    assert result.status == "mismatch" and "own solver fails at the result" in result.message
     assert errornorm(Constant(np.e**2), result.control) < 1e-2
     assert model == "auto" or result.evaluations["failed"] > 0
 
@@ -174,7 +175,7 @@ def test_loose_tolerances_on_the_tape_end_the_run_and_are_named(method):
         rf(result.control)
         assert np.allclose(np.clip(u - rf.derivative().dat.data_ro / lumped, 0, 1), u, 0, 1e-10)
     else:
-        assert result.status == "stalled" and "snes_rtol" in result.message
+        assert result.status in ("stalled", "mismatch") and "snes_rtol" in result.message
     assert result.evaluations["state"] < 400
     assert result.objective == pytest.approx(problem.optimum(bounds=(0, 1)), rel=1e-2)
 

@@ -81,6 +81,32 @@ def test_the_value_is_the_integral(cells, family, degree):
 
 
 @both
+def test_jumps_on_a_curved_surface():
+    mesh = UnitCubedSphereMesh(1)
+    x = SpatialCoordinate(mesh)
+    u = untaped(FunctionSpace(mesh, "DG", 0), 9 * sin(5 * x[0] + 7 * x[1] * x[2]))
+    assert value(TotalVariation(), u) == pytest.approx(assemble(abs(jump(u)) * dS))
+
+
+def test_a_macro_element_varies_within_its_cells():
+    mesh = UnitSquareMesh(4, 2)
+    u = untaped(
+        FunctionSpace(mesh, "CG", 1, variant="iso"), cos(8 * pi * SpatialCoordinate(mesh)[0])
+    )
+    assert value(TotalVariation(), u) == pytest.approx(16)
+
+
+@both
+def test_each_part_of_a_mixed_control_has_its_own():
+    mesh, w = UnitIntervalMesh(4), 0.1
+    data, R = step(mesh), FunctionSpace(mesh, "R", 0)
+    U = data.function_space() * data.function_space() * R
+    result = denoised(U, as_vector([data, 2 * data, 3]), TotalVariation(w))
+    assert result.objective == pytest.approx(3 * w - 4 * w**2, abs=1.01 * result.complementarity)
+    assert float(result.control.sub(2)) == pytest.approx(3) and len(result.duals[0]) == 2
+
+
+@both
 def test_measures():
     problem = Membrane()
     x, y = problem.x
@@ -168,7 +194,7 @@ def test_bad_input_is_named():
     for U, message in [
         (FunctionSpace(problem.mesh, "R", 0), "needs a gradient"),
         (FunctionSpace(points, "DG", 0), "needs a gradient"),
-        (problem.V * problem.V, "is mixed"),
+        (FunctionSpace(problem.mesh, "DG", 1, variant="alfeld"), "macro element"),
     ]:
         u = Function(U)
         with pytest.raises(ValueError, match=message):

@@ -63,7 +63,10 @@ def test_a_solver_object_shows_how_it_solves(problem):
     LinearVariationalSolver(LinearVariationalProblem(a, v * dx, y, **keywords)).solve()
     (block,) = get_solve_blocks()
     assert internals.has_own_solver(block) and internals.is_linear_problem(block)
-    assert internals.snes_type(block) == "ksponly" and internals.keeps_jacobian(block)
+    assert internals.solver_options(block)["snes_type"] == "ksponly"
+    other = NonlinearVariationalProblem(action(a, y), y)
+    internals.copy_linearity(block, other)
+    assert internals.keeps_jacobian(block) and other.is_linear and other._constant_jacobian
     assert internals.compiler_parameters(block)["quadrature_degree"] == 7
     assert internals.written_by_adjoint(block) == [c] and not internals.has_run_adjoint(block)
     rf = ReducedFunctional(assemble(y * dx), Control(c))
@@ -75,6 +78,22 @@ def test_a_solver_object_shows_how_it_solves(problem):
     assert np.allclose(flat(y.block_variable.saved_output), 0.25)
     rf.derivative()
     assert internals.has_run_adjoint(block) and np.all(flat(c) == 4)
+
+
+def test_the_blocks_of_one_solver_object_share_its_identity(problem):
+    y = Function(problem.V)
+    equation = NonlinearVariationalProblem(problem.residual(y, 1), y)
+    first, second = NonlinearVariationalSolver(equation), NonlinearVariationalSolver(equation)
+    first.solve(), first.solve(), second.solve()
+    a, b, c = map(internals.solver_identity, get_solve_blocks())
+    assert a == b != c
+
+
+def test_a_condition_keeps_nodes_that_were_set_by_hand(problem):
+    bc, f = DirichletBC(problem.V, 1.0, 1), Function(problem.V)
+    bc.nodes = np.array([4])
+    internals.bc_with(bc, 2.0).apply(f)
+    assert flat(f).tolist() == [0] * 4 + [2] + [0] * 4
 
 
 def test_a_condition_shows_its_values_and_where_it_was_applied(problem):
