@@ -382,7 +382,7 @@ class RandomScript:
         return f"false success: {found}" if found else "solved"
 
     def disagreement(self, result, slack, slopes):
-        """How the script differs from ``result`` by more than the relative ``slack``, if it does."""
+        """How the script differs from ``result`` beyond the relative ``slack``, if it does."""
 
         def again(shift):
             states, direction = [], 1 + sin(5 * SpatialCoordinate(self.V.mesh())[0])

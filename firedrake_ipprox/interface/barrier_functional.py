@@ -36,6 +36,11 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     @no_annotations
     def __init__(self, rf: Any, constraints: Any, nu: float = 1.0, barrier: str | Kernel = "log"):
         self.nu, self._kernel = nu, as_kernel(barrier)
+        if getattr(rf, "is_constrained", False):
+            raise ValueError(
+                "The script returns more than J, which only minimize takes. Tape the model, and "
+                "pass its ReducedFunctional and its constraints."
+            )
         # pyadjoint's ReducedFunctionalNumPy reads this name.
         self._controls = Enlist(unwrap(rf).controls)
         self._controls.listed = getattr(unwrap(rf).controls, "listed", len(self._controls) > 1)

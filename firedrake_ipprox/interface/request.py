@@ -42,7 +42,7 @@ class Request:
 
 
 class Posed:
-    """The ``model`` of a request and its ``oracle``; if ``observed``, of the script's own values."""
+    """A request's ``model`` and ``oracle``; if ``observed``, with the script's own values."""
 
     def __init__(self, request: Request, observed: bool = False) -> None:
         self.model = model = Model(

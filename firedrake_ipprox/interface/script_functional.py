@@ -46,6 +46,7 @@ class Recording:
         return tuple(map(type, self.functional.tape.get_blocks()))
 
 
+@ReducedFunctional.register  # pyadjoint.minimize asks for that class, but needs only its methods
 class ScriptFunctional(AbstractReducedFunctional):
     """A reduced functional whose value is that of a Python function.
 

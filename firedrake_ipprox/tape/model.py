@@ -40,6 +40,7 @@ from .publishing import preserving, publish, settle
 from .reading import Script
 from .script.activity import Activity
 from .script.recording_tape import RecordingTape
+from .script.solve_blocks import callbacks
 from .script.transcript import Transcript, Version
 from .upstream.internals import stored
 
@@ -191,7 +192,7 @@ class Model:
         return self._extended(nodes, objective, script.variable, script.activity.needed)
 
     def observed(self) -> GraphProblem:
-        """The problem that has the script's own values, at the control that it has just run with."""
+        """The problem with the script's own values, at the control that it has just run with."""
         ranks, tape = self.controls.ranks, self.quantities.tape
 
         def as_computed(version: Version) -> Variable:
@@ -291,7 +292,8 @@ class Model:
         ]
         steps = [s for s in self.scripts[0].steps if self.activity.is_active(s.statements[0])]
         solves = [step for step in steps if step.statements[0].solved]
-        replayed = bool(reasons) and all(step.obstacle for step in solves)
+        theirs = [step.obstacle or callbacks(step.statements[0].block) for step in solves]
+        replayed = bool(reasons or solves) and all(theirs)
         on_tape = self.options.model == "tape" or not self.plain or replayed
         self.name = "tape" if self.team.everyone.any(on_tape) else "assembled"
 

@@ -115,7 +115,7 @@ class Script:
         comparison, data = Comparison(self.steps, self.data, witnesses), self.data
         verdict = Check(comparison, self.recorded).verdict()
         outcome, state = verdict.outcome, verdict.outcome.state
-        faults = verdict.faults or list(clues.faults(comparison, outcome))
+        faults = list(clues.faults(comparison, outcome, verdict.faults))
         doubts = [*verdict.doubts, *clues.doubts(comparison, outcome)]
         if self.recorded:
             self.suspicions = faults + doubts

@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 import scipy.optimize
+from checkpoint_schedules import NoneCheckpointSchedule
 from firedrake import *
 from firedrake.adjoint import *
 from support import Membrane, both, capped, flat, largest, matches, solved, untaped
 
-from firedrake_ipprox import L2Ball, Regularizer, StateConstraint, minimize, scipy_method
+from firedrake_ipprox import (
+    InfeasibleError,
+    L2Ball,
+    Regularizer,
+    StateConstraint,
+    minimize,
+    scipy_method,
+)
 from firedrake_ipprox.core.problem.ranks import Ranks
 from firedrake_ipprox.interface.interrupts import RollCall
 
@@ -124,6 +132,56 @@ def test_an_ensemble_falls_back_as_a_whole():
     J = assemble((y - Constant(k + 1)) ** 2 * dx)
     result = solved(EnsembleReducedFunctional(J, Control(u), ensemble))
     assert result.model == "tape" and result.objective == pytest.approx(0.5)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("alone", ["a constraint", "a schedule", "bad bounds", "a loose solver"])
+def test_what_one_member_alone_has_leaves_nobody_waiting(tape, alone):
+    ensemble = Ensemble(COMM_WORLD, 1)
+    problem, k = Membrane(ensemble.comm, n=1), ensemble.ensemble_comm.rank
+    if alone == "a schedule" and k:
+        tape.enable_checkpointing(NoneCheckpointSchedule())
+    u, constraints = Function(problem.U), []
+    y = problem.state(u, solver_parameters={"snes_atol": 9.0 * k * (alone == "a loose solver")})
+    J = assemble((y - Constant(k + 1)) ** 2 * dx)
+    rf = EnsembleReducedFunctional(J, Control(u), ensemble)
+    if alone == "a constraint":
+        constraints = [UFLInequalityConstraint((1 - u) * dx, Control(u))] if k else []
+        assert solved(rf, constraints=constraints).objective == pytest.approx(1, rel=1e-5)
+        return
+    if alone == "bad bounds" and k:
+        constraints = StateConstraint(y, Constant(1), Constant(0))
+    messages = {
+        "a schedule": "NoneCheckpoint",
+        "bad bounds": "exceeds",
+        "a loose solver": "snes_atol",
+    }
+    with pytest.raises((RuntimeError, ValueError), match=messages[alone]):
+        minimize(rf, constraints=constraints)
+
+
+def test_a_near_miss_of_the_default_tolerance_is_only_acceptable():
+    """A derivative with an error that comes and goes keeps the residual just too large."""
+
+    def run(**keywords):
+        slope = lambda x: 2 * (x - 1) + 2e-5 * np.where(x > 1, 1.0, -1.0)  # noqa: E731
+        arguments = {"jac": slope, "hess": lambda x: 2 * np.eye(1), "method": scipy_method}
+        return scipy.optimize.minimize(lambda x: 1 + (x - 1) ** 2, [0.0], **arguments, **keywords)
+
+    near = run()
+    assert near.success and near.status == 5 and near.notes == [near.message]
+    assert "acceptable" in near.message and near.stationarity <= near.tolerance.stationarity
+    assert not run(tol=1e-6).success
+
+
+def test_an_equality_written_as_two_inequalities_gets_advice():
+    a, b = AdjFloat(0.0), AdjFloat(0.0)
+    rf = ReducedFunctional((a - 2) ** 2 + b**2, [Control(a), Control(b)])
+    with pytest.raises(InfeasibleError, match=r"equality, write that as StateConstraint\("):
+        minimize(rf, constraints=[StateConstraint(a + b, lower=1), StateConstraint(a + b, upper=1)])
+    sides = [{"type": "ineq", "fun": lambda x, s=s: s * (x.sum() - 1)} for s in (1, -1)]
+    found = scipy.optimize.minimize(lambda x: x @ x, [0, 0], method=scipy_method, constraints=sides)
+    assert "of type 'eq'" in found.message
 
 
 class Broken(Regularizer):

@@ -32,8 +32,8 @@ _DIGITS, _DENOMINATOR = 8, 1000
 _ROUND_OFF = 1e-11
 
 
-def faults(comparison: Comparison, outcome: Outcome) -> Iterator[str]:
-    """What keeps the tape from standing for the script."""
+def faults(comparison: Comparison, outcome: Outcome, found: list[str]) -> Iterator[str]:
+    """What keeps the tape from standing for the script, the likeliest first. Some are ``found``."""
     activity = comparison.data.activity
     for statement in filter(activity.is_active, activity.statements):
         if statement.solved and internals.has_own_solver(statement.block):
@@ -45,7 +45,8 @@ def faults(comparison: Comparison, outcome: Outcome) -> Iterator[str]:
                     "to keep the state within them. If they are never reached, a ScriptFunctional "
                     "can confirm that."
                 )
-    if _is_severed(comparison, outcome):
+    yield from found
+    if not found and _is_severed(comparison, outcome):
         yield (
             "The control seems to reach the model, or the solution to reach the objective, by a "
             "step that is not taped: no solve that the objective reads depends on the control. "
@@ -195,9 +196,9 @@ def _frozen_fields(comparison: Comparison, state: State) -> Iterator[str]:
             if version not in readers[copy].inputs or type(copy.output) is not type(version.output):
                 yield (
                     f"{name(copy.output)} seems to be a copy of {name(version.output)} that was "
-                    f"made off the tape, so in the statement {readers.pop(copy)} it does not follow "
-                    "the control. If it should, copy by assign or interpolate, and not through "
-                    ".dat or riesz_representation."
+                    "made off the tape, and so does not follow the control. If it should, copy by "
+                    "assign or interpolate, and not through .dat or riesz_representation. It is "
+                    f"read by the statement {readers.pop(copy)}."
                 )
 
 

@@ -151,7 +151,7 @@ class Check:
         )
 
     def _confirm_guess(self, version: Version, verdict: Verdict) -> None:
-        """A guess at a lost value stands if nothing feels it, or if it fits and another does not."""
+        """A guess at a lost value stands if nothing feels it, or if it alone fits."""
         comparison, outcome = self.comparison, verdict.outcome
         guess = outcome.reading.values[version]
         other = guess + _SHIFT * np.where(guess == 0, 1.0, guess)
@@ -192,7 +192,7 @@ class Check:
         return difference > 1e-9 * self.ranks.max(np.abs(results[0]), 0.0)
 
     def _is_overwritten(self, control: Version) -> bool:
-        """Whether the tape and the user's Function may both hold another start than the script's."""
+        """Whether the tape and the user's Function may both have been given a new start."""
         return same(self.ranks, self.data.live(control), self.data.taped(control))
 
     def _judge(self, faults: list[Mismatch], verdict: Verdict) -> None:
@@ -202,7 +202,11 @@ class Check:
         if self.fresh:
             verdict.faults.append(describe(comparison, comparison.earliest(faults[0], live)))
             return
-        wrong = {mismatch.step for mismatch in live.mismatches}
+        wrong = {mismatch.step: None for mismatch in live.mismatches}
+        blocks = (statement.block for step in wrong for statement in step.statements)
+        if known := [data.ledger.faults[block] for block in blocks if block in data.ledger.faults]:
+            verdict.faults += known
+            return
         agreeing = (
             s for s in comparison.steps if s not in wrong and comparison.seen(s, False, False)
         )
@@ -229,6 +233,7 @@ class Check:
         else:
             retape = " If you have only changed a weight since, tape again." * weighted
             verdict.faults.append(describe(comparison, fault) + retape)
+            data.ledger.faults[fault.step.statements[0].block] = verdict.faults[-1]
 
     def _is_lost(self, control: Version, faults: list[Mismatch], live: Outcome) -> bool:
         """Whether the user has written a new start over the control and over its taped copy."""

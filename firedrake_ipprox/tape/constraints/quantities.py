@@ -32,6 +32,7 @@ from ..graph.variables import Variable
 from ..nodes.explicit import AffineNode, Integral, TemplateNode
 from ..nodes.user_objects import ConstraintNode, is_plain
 from ..script.activity import Activity
+from ..script.recording_tape import RecordingTape
 from ..script.transcript import Transcript, Version
 from ..spaces.nodal_weights import measure_key, restricted_weights, sample
 from ..upstream.types import Symbolic
@@ -170,9 +171,12 @@ class Quantities:
             sources = self._sources(constraint)
             if sources and constraint not in moved:
                 if not any(id(source.output) in known for source in sources):
+                    remedy = "Compute it after continue_annotation(), on the functional's tape."
+                    if isinstance(self.tape, RecordingTape):
+                        remedy = "If it was built outside the script, build and return it there."
                     raise ReplayError(
                         f"The quantity of {name} was never taped, so the control cannot change it. "
-                        "Compute it after continue_annotation(), on the functional's tape."
+                        + remedy
                     )
                 if not moved or any(id(source.output) in unwatched for source in sources):
                     raise ReplayError(

@@ -106,7 +106,7 @@ class SolveNode(MatrixNode):
             y = self._solve(state, state[self.boundary] if self.guess is None else self.guess)
         elif not self.output.active:
             y = scripted.solution(state)
-        elif manner.scripted and not (manner.polished and linear):
+        elif scripted.callbacks or manner.scripted and not (manner.polished and linear):
             y = self._by_script(state, scripted, warm=not manner.cold)
         else:
             y = self._by_newton(state, scripted)

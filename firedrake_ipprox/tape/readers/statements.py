@@ -23,7 +23,6 @@ from ..nodes.explicit import AffineNode, ArithmeticNode, Integral, Interpolant, 
 from ..nodes.quadratic import QuadraticNode, is_dear_quadratic
 from ..nodes.replayed_blocks import BlockNode, Replay
 from ..script.activity import Activity
-from ..script.solve_blocks import callbacks
 from ..script.transcript import Statement, Version, boundary_terminals, name
 from ..upstream import internals
 from ..upstream.types import Expr, Holder, Space, Symbolic
@@ -291,8 +290,6 @@ class Reader:
             ):
                 live.append((holder, self.variable(version)))
         written = internals.written_by_adjoint(block)
-        if statement.solved and callbacks(block):
-            written = [v.output for v in statement.taped if isinstance(v.output, fd.Function)]
         return live + [
             (v.output, known[v]) for v in statement.taped if any(v.output is w for w in written)
         ]

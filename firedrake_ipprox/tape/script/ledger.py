@@ -35,6 +35,8 @@ class Ledger:
     published: WeakSet[BlockVariable] = field(default_factory=WeakSet)
     #: By holder's id and the version's number.
     memos: dict[Any, Memo] = field(default_factory=dict)
+    #: Why blocks were refused. Later changes by the user could hide that.
+    faults: WeakKeyDictionary[Block, str] = field(default_factory=WeakKeyDictionary)
     #: Differences that no change of a weight explained. Each call repeats them.
     doubts: list[str] = field(default_factory=list)
 

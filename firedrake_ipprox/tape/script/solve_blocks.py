@@ -114,9 +114,8 @@ class SolveBlocks:
             return replace(solved, lagged=lagged, obstacle=str(error))
         if any(not isinstance(bc, fd.DirichletBC) for bc in block.bcs):
             return replace(solved, obstacle="a solve has an EquationBC")
-        # Firedrake gives a callback on the residual to the adjoint solver too, which spoils that.
-        if callbacks(block) and "post_function_callback" not in callbacks(block):
-            return replace(solved, obstacle="a solver has a callback")
+        if "post_jacobian_callback" in callbacks(block):
+            return replace(solved, obstacle="a solver's callback may change its Jacobian")
         return solved
 
     def _with_forms(self, block: GenericSolveBlock, solved: Solved) -> Solved:

@@ -126,6 +126,8 @@ class ScriptedSolve:
         self._given, self._solvers = given, solvers
         self.inputs = [start, *(variable for _, variable in given)]
         self.detour: list[Node] = []
+        #: The names of the solver's callbacks. They expect to be called in every solve.
+        self.callbacks = callbacks(statement.block)
         assert statement.solved is not None
         self.steps, self._parameters = statement.solved.steps, statement.solved.parameters
         self._setup = SolverSetup(None, self._parameters, {}, "", self.steps > 0)
@@ -173,7 +175,7 @@ class ScriptedSolve:
         return self._solvers.of(self.statement)
 
     def _lacks_its_preconditioner(self) -> bool:
-        """Whether a failure may be for want of the ``Jp`` of a solver object, which is not taped."""
+        """Whether a failure may be for want of a solver object's ``Jp``, which is not taped."""
         block = self.statement.block
         if not internals.has_own_solver(block) or self._setup.direct:
             return False
@@ -199,10 +201,10 @@ class ScriptedSolve:
     def fault(self) -> str:
         """The likeliest reason, with its remedy, why the last solution was not the equation's."""
         subject = f"The solver of the statement {self.statement}"
-        if names := callbacks(self.statement.block):
+        if self.callbacks:
             return (
-                f"{subject} has a {names[0]}, and the tape misses what that changes. Put the "
-                "change into the form."
+                f"{subject} has a {self.callbacks[0]}, and the tape misses what that changes. Put "
+                "the change into the form."
             )
         tight = all(float(self._parameters.get(k, 0)) <= 1e-6 for k in ("snes_rtol", "ksp_rtol"))
         if tight and self.statement.block.forward_kwargs.get("nullspace") is not None:

@@ -7,7 +7,8 @@ from firedrake import *
 from firedrake.adjoint import *
 from support import Membrane, both, solved, untaped
 
-from firedrake_ipprox import minimize
+from firedrake_ipprox import StateConstraint, minimize
+from firedrake_ipprox.core.inner.linear import switching
 
 
 def is_stationary(design, result):
@@ -34,6 +35,28 @@ def test_a_cantilever_gets_quasi_newton_steps():
 def test_newtons_opening_finds_a_better_heat_sink():
     default, plain = (designs.heat_sink(28).solve(method=m) for m in ("auto", "lbfgs"))
     assert default.success and default.objective < 0.9 * plain.objective
+
+
+def test_the_tolerance_is_newtons_again_when_newton_returns(monkeypatch):
+    monkeypatch.setattr(switching, "_OPENING", 0)
+    monkeypatch.setattr(switching, "_WINDOW", 1)
+    seen = []
+    rf, mean = designs.cantilever(14).tape()
+    volume, options = StateConstraint(mean, upper=0.5), {"maxiter": 25, "disp": False}
+    minimize(
+        rf,
+        bounds=(0, 1),
+        constraints=volume,
+        callback=seen.append,
+        options=options,
+        full_output=True,
+    )
+    methods = [iterate.method for iterate in seen]
+    assert "newton" in methods[methods.index("lbfgs") :]
+    for iterate in seen:
+        slope, gap = iterate.tolerance
+        wanted = {"newton": 1, "lbfgs": 10}[iterate.method]
+        assert slope * norm(iterate.control) / gap == pytest.approx(wanted, rel=1e-6)
 
 
 def test_a_convex_problem_keeps_newtons():

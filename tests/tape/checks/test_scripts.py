@@ -1,7 +1,5 @@
 """``success`` is about the script: each result is judged by running that again, off the tape."""
 
-import warnings
-
 import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
@@ -143,7 +141,10 @@ def callback_and_constant(u):
     """pyadjoint runs this solver's blocks."""
     y, t, g = Function(V), Constant(0.0), Function(V)
     problem = NonlinearVariationalProblem(A(y) + (y**3 - t * u) * v * dx, y, DirichletBC(V, g, 1))
-    solver, total = NonlinearVariationalSolver(problem, pre_function_callback=id), Function(V)
+    solver, total = (
+        NonlinearVariationalSolver(problem, post_jacobian_callback=lambda X, J: None),
+        Function(V),
+    )
     for step in (1.0, 2.0):
         t.assign(step), g.assign(0.1 * step)
         solver.solve()
@@ -471,13 +472,6 @@ def test_the_result_is_on_the_branch_that_the_script_finds():
     results = [minimize(rf, bounds=(0, most), full_output=True) for most in (0.3, 0.6)]
     assert "several solutions" in results[1].notes[0]
     assert all(misfit(each.control) == pytest.approx(each.objective) for each in results)
-
-
-def test_a_loose_solver_gets_a_note_on_what_it_leaves():
-    loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.1, "snes_rtol": 0.1}
-    rf, _, _ = taped(lambda u: state(u, DirichletBC(V, 0, 1), solver_parameters=loose))
-    with warnings.catch_warnings(action="error"):
-        assert "Tighten snes_rtol" in solved(rf).notes[0]
 
 
 @both

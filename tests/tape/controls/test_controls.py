@@ -18,6 +18,7 @@ from support import (
     slsqp,
     smallest,
     solved,
+    total,
     untaped,
 )
 
@@ -205,6 +206,60 @@ def test_a_scalar_dirichlet_control_and_a_boundary_regularizer(method):
     rf = ReducedFunctional(assemble(0.5 * (y - 1) ** 2 * dx), Control(level))
     result = solved(rf, method, regularizer=SquaredL2Norm(1.0, measure=ds))
     assert float(result.control) == pytest.approx(1 / 5, rel=1e-4)
+
+
+def loaded(problem):
+    f, y = Cofunction(problem.V.dual(), name="load"), Function(problem.V)
+    solve(lhs(problem.residual(TrialFunction(problem.V), Constant(0.0))) == f, y)
+    return ReducedFunctional(assemble(0.5 * (y - problem.target) ** 2 * dx), Control(f)), y
+
+
+@both
+def test_a_cofunction_is_regularized_as_its_density(method, shared_path):
+    """The load with the lumped density u is that of u under a rule with the nodes as points."""
+    problem, terms = Membrane(n=3), SquaredL2Norm(ALPHA) + L1Norm(0.05)
+    u, y = Function(problem.V), Function(problem.V)
+    lumped = u * TestFunction(problem.V) * dx(scheme="KMV", degree=1)
+    solve(problem.residual(y, Constant(0.0)) - lumped == 0, y)
+    rf = ReducedFunctional(problem.cost(y, u, alpha=0), Control(u))
+    wanted = solved(
+        rf, regularizer=terms, bounds=(0, None), constraints=StateConstraint(y, upper=0.7)
+    )
+    rf, y = loaded(problem)
+    arguments = {
+        "regularizer": terms,
+        "bounds": (0, None),
+        "constraints": StateConstraint(y, upper=0.7),
+    }
+    result = solved(rf, method, checkpoint=shared_path / "run.h5", **arguments)
+    assert matches(result, wanted.objective)
+    assert isinstance(result.control, Cofunction) and result.control.name() == "load"
+    if method == "newton":
+        assert "Resuming" in solved(rf, checkpoint=shared_path / "run.h5", **arguments).notes[0]
+        finer = loaded(Membrane(n=6))[0]
+        moved = minimize(finer, warm_start=result, options={"maxiter": 0}, full_output=True)
+        assert total(moved.control) == pytest.approx(total(result.control))
+
+
+@both
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 3},
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e-4},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"mat_type": "matfree", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"},
+    ],
+    ids=["few iterations", "absolute", "one pass", "matrix-free"],
+)
+def test_the_tolerance_holds_whatever_solves_the_riesz_map(parameters):
+    problem = Membrane()
+    rf = problem.tape(riesz_map=RieszMap(problem.U, "H1", solver_parameters=parameters))[0]
+    result = solved(rf, "lbfgs", tol=1e-6)
+    pause_annotation()
+    rf(result.control)
+    true = norm(rf.derivative().riesz_representation("H1"), "H1")
+    assert result.metric == "RieszMap" and true == pytest.approx(result.stationarity, rel=1e-4)
 
 
 class Forwarding(AbstractReducedFunctional):

@@ -46,6 +46,51 @@ def test_a_failure_at_the_start_says_so(model):
     assert largest(rf.controls[0].tape_value()) == 1.2
 
 
+def test_a_rejected_state_does_not_spoil_the_next_solves():
+    """A beam is bent into an arc. Newton's method fails from the state of the first trial."""
+    mesh = RectangleMesh(32, 4, 4, 0.5)
+    x, u = SpatialCoordinate(mesh), Function(VectorFunctionSpace(mesh, "CG", 2))
+    traction, F = Function(VectorFunctionSpace(mesh, "CG", 1)), Identity(2) + grad(u)
+    density = 38.5 * ((inner(F, F) - 2) / 2 - ln(det(F))) + 57.7 / 2 * ln(det(F)) ** 2
+    energy = density * dx(degree=4) - inner(traction, u) * ds(4)
+    solve(derivative(energy, u) == 0, u, DirichletBC(u.function_space(), 0, 1))
+    error = (
+        x + u - as_vector([0, 5.25]) - (5.25 - x[1]) * as_vector([sin(x[0] / 5), -cos(x[0] / 5)])
+    )
+    J = assemble(0.5 * inner(error, error) * dx + 0.005 * inner(traction, traction) * ds(4))
+    result = solved(
+        ReducedFunctional(J, Control(traction)), constraints=StateConstraint(u[1], upper=1)
+    )
+    assert result.objective == pytest.approx(0.034114, abs=1e-6)
+
+
+@both
+def test_a_pressure_has_no_part_in_its_nullspace_whatever_the_krylov_method():
+    mesh = UnitSquareMesh(3, 3)
+    forces, x = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    constants = MixedVectorSpaceBasis(
+        W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)]
+    )
+    lid = DirichletBC(W.sub(0), as_vector([4 * x * (1 - x), 0]), 4)
+
+    def optimum(method):
+        f, w = Function(forces), Function(W)
+        (u, p), (v, q) = split(w), TestFunctions(W)
+        F = (0.1 * inner(grad(u), grad(v)) - p * div(v) - q * div(u) - inner(f, v)) * dx
+        parameters = {
+            "ksp_type": method,
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_24": 1,
+        }
+        walls = DirichletBC(W.sub(0), 0, (1, 2, 3))
+        solve(F == 0, w, [lid, walls], nullspace=constants, solver_parameters=parameters)
+        J = assemble((inner(u, u) + (p - x) ** 2 + 1e-2 * inner(f, f)) * dx)
+        return solved(ReducedFunctional(J, Control(f))).objective
+
+    assert optimum("preonly") == pytest.approx(optimum("gmres"), rel=1e-9)
+
+
 class Copy(Block):
     """A user's block with an adjoint only. It spoils the evaluations numbered in ``bad``."""
 
