@@ -29,8 +29,9 @@ def snippets(page):
 def test_snippets_run_and_their_assertions_hold(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pause_annotation()
-    model, namespace = snippets(DOCS / "getting-started.md")[0], {}
-    for code in dict.fromkeys([model, *snippets(page)]):
+    first, *others = snippets(DOCS / "getting-started.md")
+    taped, namespace = [code for code in others if "ReducedFunctional(" in code], {}
+    for code in dict.fromkeys([first, *taped * (page.stem != "getting-started"), *snippets(page)]):
         exec(compile(code, page.name, "exec"), namespace)
     assert page.stem == "moving" or "hold to the tolerance" in capsys.readouterr().out
 

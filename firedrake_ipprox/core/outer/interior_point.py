@@ -12,8 +12,9 @@ With a barrier :math:`B`, the subproblem at :math:`\nu` is to minimise
 6. set :math:`\varepsilon_{k+1} = \max(\varepsilon, \theta_\varepsilon \varepsilon_k)` and
    :math:`\nu_{k+1} = \theta_\nu \nu_k`.
 
-The options ``nu_initial`` and ``nu_decrease`` give exactly that. Without them,
-``schedule`` replaces the two sequences. Stalls are dealt with in ``safeguards``.
+The options ``nu_initial`` and ``nu_decrease`` give those two sequences. Without them,
+``schedule`` replaces them. In either case ``safeguards`` may end a subproblem that has stalled,
+which the paper does not.
 """
 
 from __future__ import annotations
