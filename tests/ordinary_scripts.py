@@ -376,6 +376,14 @@ def run_to_a_steady_state_under_a_cap(u):
     return cost(y, u), caps
 
 
+@case(0.0, "never taped", SOLVED)
+def loop_that_makes_no_pass_at_the_start(u):
+    y = Function(V)
+    while norm(assemble(A(y) - u * v * dx, annotate=False).riesz_representation("l2")) > 1e-9:
+        state(u, y=y)
+    return assemble((u - 2) ** 2 * dx), [StateConstraint(y, upper=1.3)]
+
+
 @case(0.0, UNSEEN, SOLVED)
 def branch_that_picks_a_number(u):
     return cost(state((0.5 if assemble(u * dx) > 0.5 else 1.0) * u), u)

@@ -125,9 +125,10 @@ class _Job:
         run.solve(x, warm)
         while self.request.options.check and (posed := self.check.conclude(self.posed, run)):
             last, earlier = self._result(run), run.oracle
-            # Multipliers from another branch of the states would mislead.
-            warm = posed.warm_start(last) if run.succeeded and posed is not self.posed else None
-            x = last.x if self.check.taped_at is None else self.check.taped_at
+            x, warm = last.x, None  # multipliers from another branch of the states would mislead
+            if posed is not self.posed and self.check.taped_at is not None:
+                x, warm = self.check.taped_at, posed.warm_start(last) if run.succeeded else None
+            self.check.checked = "tape"
             self._use(posed)
             run.oracle, run.method, run.iterate = posed.oracle, self.request.method, None
             run.oracle.barrier = posed.barrier

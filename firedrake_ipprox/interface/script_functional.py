@@ -124,9 +124,13 @@ class ScriptFunctional(AbstractReducedFunctional):
             functional = ReducedFunctional(J, controls, scale=self.scale, tape=tape)
             yield Recording(functional, constraints, regularizer)
 
+    def forget(self) -> None:
+        """Let go of the last tape."""
+        self._latest = self._derivatives = None
+
     def move_to(self, values: Sequence[Any]) -> None:
         """Make ``values`` the controls, without running the script."""
-        self._latest = self._derivatives = None
+        self.forget()
         for control, value in zip(self._controls, values, strict=True):
             control.update(_copy(control, value))
 

@@ -111,7 +111,7 @@ def violations(oracle: Oracle, point: Point) -> tuple[Array, Array, Array, Array
 def lack_of_room(oracle: Oracle, point: Point, equality: str) -> str:
     """Advice to write an ``equality``, if ``point`` meets the inequalities but not strictly."""
     barrier, c = oracle.barrier, point.values.c
-    if point.feasible:
+    if point.feasible or oracle.equalities:
         return ""
     size = barrier.magnitude(c)
     with suppress(EvaluationError):

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...core.outer.run import Run, StartError, start_error
 from ...core.problem.protocol import EvaluationError, Values
 from ...core.problem.ranks import Array
 from ...core.problem.scaling import rough_length
-from ...core.regularizers.terms import Regularizer
 from ...tape.checks.errors import ReplayError
 from ...tape.checks.rerun import Rerun
-from ...tape.constraints.quantities import flatten_constraints
-from ...tape.constraints.taped_quantity import TapedQuantity
 from ...tape.graph.failures import together
-from ..arguments import terms_by_control
 from ..request import Posed, Request, start_of
 from ..script_functional import ScriptFunctional
 from .differences import NOTED, TOLERATED, Difference, Outputs, in_slope, in_value, nearby
 from .on_tape import STEP, TapeCheck
+from .runs import Failed, Runs, Trial
 
 #: The step from the start at which the script is tried, as a part of the control's size.
 _FIRST_STEP = 0.1
@@ -36,80 +31,49 @@ _TRAPEZOID = 0.05
 _TAPES, _HALVINGS = 12, 4
 
 
-class _Trial(NamedTuple):
-    """A run of the script at ``x``, as a request on its tape and by what it computed."""
-
-    x: Array
-    request: Request
-    course: Any
-    outputs: Outputs
-
-
-class _Failed(Exception):
-    """The script, or the reading of what it returned, raised."""
-
-
 class ScriptCheck(TapeCheck):
+    """Tapes the script, and anew for as long as it gives something else on another course."""
+
     def __init__(self, request: Request, note: Callable[[str], None], script: ScriptFunctional):
         super().__init__(request, note)
-        self.script, self.controls = script, script.vector()
+        self.runs = Runs(request, script)
+        #: That of each tape so far.
         self._courses: list[Any] = []
 
-    def _record(self, x: Array) -> tuple[Request, Any]:
-        """The request on a new tape at ``x``, with what the script returns, and its course."""
-        with self.script.recording(self.controls.primal(x)) as recording:
-            pairs = zip(self.script.controls, recording.functional.controls, strict=True)
-            stand_ins = [(old.control, new.control) for old, new in pairs]
-            given = flatten_constraints(self.request.constraints)
-            constraints = [
-                c.retaken(stand_ins) if isinstance(c, TapedQuantity) else c for c in given
-            ]
-            terms = terms_by_control(recording.regularizer, [(None, None)] * len(stand_ins))
-            for own, others in zip(terms, self.request.terms, strict=True):
-                own += [_retaken(term, stand_ins) for term in others]
-        constraints[:0] = recording.constraints
-        request = replace(self.request, functional=recording.functional, terms=terms)
-        return replace(request, constraints=constraints), recording.course
-
-    def _try(self, x: Array) -> _Trial:
-        def attempt() -> _Trial:
-            request, course = self.script.ranks.together(lambda: self._record(x))
-            observed = Posed(request, observed=True)
-            return _Trial(x, request, course, Outputs(observed, observed.problem.quietly(x)))
-
-        try:
-            return attempt()
-        except Exception as error:
-            raise _Failed(f"{type(error).__name__}: {' '.join(str(error).split())}") from error
-
     def _adopt(self, posed: Posed, x: Array, course: Any) -> Posed:
-        self.taped_at, self.checked = x, "tape"
+        self.taped_at = x
         self._courses.append(course)
         return posed
 
     def _pose_at(self, x: Array) -> Posed:
         try:
-            request, course = together(self.script.ranks, lambda: self._record(x))
+            request, course = together(self.runs.script.ranks, lambda: self.runs.record(x))
         except EvaluationError as error:
             raise start_error(error) from error
         return self._adopt(Posed(request), x, course)
 
     def pose(self) -> tuple[Posed, Array]:
-        x = start_of(self.controls, self.request.warm_start)
-        return self._pose_at(x), x
+        x = start_of(self.runs.controls, self.request.warm_start)
+        try:
+            return self._pose_at(x), x
+        except ReplayError:
+            # At a start that is at rest, a loop may have made no pass at all.
+            with suppress(Exception):
+                return self._pose_at(self.runs.nudged(x, _FIRST_STEP)), x
+            raise
 
     def resumed(self, posed: Posed, taped_at: Array) -> Posed:
         return self._pose_at(taped_at) if posed.everyone.any(taped_at != self.taped_at) else posed
 
     def leave(self, posed: Posed, at: Values) -> None:
-        self.script.move_to(self.controls.primal(at.x))
+        self.runs.script.move_to(self.runs.controls.primal(at.x))
 
     def begin(self, posed: Posed, x: Array) -> Posed:
         """Try the tape a little downhill from the start, so that a wrong one fails early."""
         for last in (False, True):
             try:
                 there, found = self._downhill(posed, x)
-            except (EvaluationError, _Failed):
+            except (EvaluationError, Failed):
                 break
             if found.is_tolerable:
                 break
@@ -123,13 +87,18 @@ class ScriptCheck(TapeCheck):
                 break
         return posed
 
-    def _downhill(self, posed: Posed, x: Array) -> tuple[_Trial, Difference]:
+    def _downhill(self, posed: Posed, x: Array) -> tuple[Trial, Difference]:
         problem, oracle = posed.problem, posed.oracle
         at = problem.quietly(x)
         derivative = problem.gradient(at, 1.0, 0 * at.c)
         length = rough_length(oracle, oracle.point(at), derivative)
-        ends = (nearby(posed, x, length, sign * _FIRST_STEP) for sign in (1, -1))
-        there = self._try(min(ends, key=lambda y: oracle.geometry.ranks.dot(derivative, y - x)))
+        ends = (
+            nearby(oracle.penalty, posed.everyone, x, length, sign * _FIRST_STEP)
+            for sign in (1, -1)
+        )
+        there = self.runs.trial(
+            min(ends, key=lambda y: oracle.geometry.ranks.dot(derivative, y - x))
+        )
         here = Outputs(posed, at)
         for scripted in (False, True):  # the script's solvers may be loose here, and not later
             ours = Outputs(posed, problem.quietly(there.x, scripted))
@@ -145,11 +114,11 @@ class ScriptCheck(TapeCheck):
             return self._on_a_new_course(run, point.x) if gave_up else None
         length = run.accuracy.length(point)
         # The result comes last, so that what the script leaves behind belongs to that.
-        near = self._beside(posed, point.x, length, STEP)
+        near = self.runs.beside(posed, point.x, length, STEP)
         self.checked = "script"
         try:
-            here = self._try(point.x)
-        except _Failed as error:
+            here = self.runs.trial(point.x)
+        except Failed as error:
             return self._on_a_new_course(run, point.x, tried=True) or self._mismatch(
                 run,
                 "The script fails at the result. If its solver does not converge there, give that "
@@ -157,7 +126,7 @@ class ScriptCheck(TapeCheck):
             )
         value, slope = self._compare(posed, run, here, near, point.values)
         if value.is_tolerable and not _shows_slope(here, near, slope):
-            near = self._beside(posed, point.x, length, -_SHORTER * STEP)
+            near = self.runs.beside(posed, point.x, length, -_SHORTER * STEP)
             value, slope = self._compare(posed, run, here, near, point.values)
         if not _shows_slope(here, near, slope):
             near, slope = None, Difference()
@@ -198,17 +167,12 @@ class ScriptCheck(TapeCheck):
                     f"the slope of the objective is off by {100 * error / scale:.2g}% of its scale",
                 )
 
-    def _beside(self, posed: Posed, x: Array, length: float, step: float) -> _Trial | None:
-        with suppress(_Failed):
-            return self._try(nearby(posed, x, length, step))
-        return None
-
     def _compare(
         self,
         posed: Posed,
         run: Run,
-        here: _Trial,
-        near: _Trial | None,
+        here: Trial,
+        near: Trial | None,
         at: Values,
         scripted: bool = False,
     ) -> tuple[Difference, Difference]:
@@ -221,11 +185,11 @@ class ScriptCheck(TapeCheck):
         with suppress(EvaluationError):
             beside = Outputs(posed, posed.problem.quietly(near.x, scripted))
             slope = in_slope((ours, beside), (here.outputs, near.outputs), step, scales)
-            scales[1:] = scales[1:].clip(ours.largest(beside.minus(ours))[1:] / step)
+            scales = ours.widened(scales, beside, step)
         return in_value(posed, ours, here.outputs, scales), slope
 
     def _holds(
-        self, posed: Posed, run: Run, here: _Trial, near: _Trial | None, scripted: bool
+        self, posed: Posed, run: Run, here: Trial, near: Trial | None, scripted: bool
     ) -> bool:
         """Whether a tape gives what the script did; if ``scripted``, by the script's solvers."""
         with suppress(EvaluationError):
@@ -234,7 +198,7 @@ class ScriptCheck(TapeCheck):
         return False
 
     def _taped_anew(
-        self, run: Run, here: _Trial, near: _Trial | None, found: Difference
+        self, run: Run, here: Trial, near: Trial | None, found: Difference
     ) -> Posed | None:
         """The problem on the tape of ``here``, if that is right; else perhaps a mismatch."""
         try:
@@ -253,7 +217,7 @@ class ScriptCheck(TapeCheck):
             self._mismatch(run, unsettled if right else self._cause(other, here), found.text)
         return None
 
-    def _go_on(self, posed: Posed, run: Run, trial: _Trial) -> Posed:
+    def _go_on(self, posed: Posed, run: Run, trial: Trial) -> Posed:
         self.note(f"The script takes another course after step {run.inner}, and is taped anew.")
         return self._adopt(posed, trial.x, trial.course)
 
@@ -262,16 +226,16 @@ class ScriptCheck(TapeCheck):
         assert self.taped_at is not None
         varies = len(set(self._courses)) > 1
         for halvings in range(tried, 1 + _HALVINGS * varies if len(self._courses) < _TAPES else 0):
-            with suppress(_Failed, ReplayError, StartError):
-                trial = self._try(self.taped_at + 0.5**halvings * (x - self.taped_at))
+            with suppress(Failed, ReplayError, StartError):
+                trial = self.runs.trial(self.taped_at + 0.5**halvings * (x - self.taped_at))
                 known = trial.course in self._courses
                 return None if known else self._go_on(Posed(trial.request), run, trial)
         return None
 
-    def _cause(self, posed: Posed, trial: _Trial) -> str:
+    def _cause(self, posed: Posed, trial: Trial) -> str:
         """Why a tape does not hold the script, and the remedy."""
-        with suppress(_Failed):
-            again, ours = self._try(trial.x).outputs, trial.outputs
+        with suppress(Failed):
+            again, ours = self.runs.trial(trial.x).outputs, trial.outputs
             if not in_value(posed, ours, again, ours.scales(0.0)).size <= NOTED:
                 return (
                     "The script gives another result each time it runs. Set its initial state "
@@ -285,14 +249,6 @@ class ScriptCheck(TapeCheck):
         )
 
 
-def _shows_slope(here: _Trial, near: _Trial | None, slope: Difference) -> bool:
+def _shows_slope(here: Trial, near: Trial | None, slope: Difference) -> bool:
     """Across a change of course, a difference may be a jump."""
     return near is not None and (near.course == here.course or slope.is_tolerable)
-
-
-def _retaken(term: Regularizer, stand_ins: list[tuple[Any, Any]]) -> Regularizer:
-    if not isinstance(quantity := getattr(term, "of", None), TapedQuantity):
-        return term
-    other: Any = copy.copy(term)
-    other.of = quantity.retaken(stand_ins)
-    return other

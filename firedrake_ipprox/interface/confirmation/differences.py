@@ -9,7 +9,8 @@ import numpy as np
 
 from ...core.constraints.barrier import NO_BOUND
 from ...core.problem.protocol import Values
-from ...core.problem.ranks import Array
+from ...core.problem.ranks import Array, Ranks
+from ...core.regularizers.all_controls import Penalty
 from ...tape.graph.problem import split
 from ..request import Posed
 
@@ -37,16 +38,16 @@ class Outputs:
         self.bounded, self.ranks = posed.model.bounded, posed.model.controls.ranks
         self.objective = posed.model.sign * posed.oracle.point(values).objective
         self.rows, slacks = [np.array([self.objective])], []
-        for each, c in zip(self.bounded, self.quantities(values.c), strict=True):
-            ends = np.array([each.lower, each.upper])[:, each.weights > 0]
+        pieces = split([each.variable for each in self.bounded], values.c)
+        for each, piece in zip(self.bounded, pieces, strict=True):
+            c, ends = (
+                piece[each.weights > 0],
+                np.array([each.lower, each.upper])[:, each.weights > 0],
+            )
             self.rows.append(np.vstack([c, np.where(np.abs(ends) < NO_BOUND, ends, 0.0)]))
             slacks.append(np.min([c - ends[0], ends[1] - c], initial=NO_BOUND))
         #: For each constraint, how far it is from its nearest bound; negative if it is broken.
         self.slacks = self.ranks.collect(slacks).min(axis=0)
-
-    def quantities(self, c: Array) -> list[Array]:
-        pieces = split([each.variable for each in self.bounded], c)
-        return [piece[each.weights > 0] for each, piece in zip(self.bounded, pieces, strict=True)]
 
     def fits(self, other: Outputs) -> bool:
         """Whether both have the same constraints, node for node."""
@@ -70,6 +71,10 @@ class Outputs:
         floors = [_KINDRED * kindred[each.variable.space] for each in self.bounded]
         slacks = np.where(self.slacks < NO_BOUND, self.slacks, 0.0)
         return np.maximum(scales, [size, *np.maximum(floors, slacks)])
+
+    def widened(self, scales: Array, beside: Outputs, step: float) -> Array:
+        """``scales``, with a quantity's no less than its rate of change over ``step``."""
+        return np.maximum(scales, [0.0, *self.largest(beside.minus(self))[1:] / step])
 
 
 def in_value(posed: Posed, ours: Outputs, theirs: Outputs, scales: Array) -> Difference:
@@ -106,11 +111,14 @@ def _worst(gaps: Array, scales: Array) -> tuple[int, float]:
     return int(np.argmax(sizes)), float(np.max(sizes))
 
 
-def nearby(posed: Posed, x: Array, length: float, step: float) -> Array:
-    """A control within the bounds that is about ``step * length`` from ``x``, in all entries."""
-    geometry, penalty = posed.oracle.geometry, posed.oracle.penalty
+def nearby(penalty: Penalty, ranks: Ranks, x: Array, length: float, step: float) -> Array:
+    """A control within the bounds that is about ``step * length`` from ``x``, in all entries.
+
+    ``ranks`` are those of one member of an ensemble, so that all members get the same.
+    """
+    geometry = penalty.geometry
     unit = length / geometry.norm(np.ones_like(x))
-    move = (1 + 0.5 * posed.model.controls.ranks.random(len(x))) * (np.abs(x) + unit)
+    move = (1 + 0.5 * ranks.random(len(x))) * (np.abs(x) + unit)
     move *= step * length / geometry.norm(move)
     if box := penalty.entrywise:
         move = np.where((box.lower <= x + move) & (x + move <= box.upper), move, -move)

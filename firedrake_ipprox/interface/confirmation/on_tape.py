@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
 
 from ...core.inner.base import Iterate
 from ...core.outer.run import Run
@@ -89,25 +88,17 @@ class TapeCheck:
         seen = f" In the script, at the result, {finding}." if finding else ""
         run.end("mismatch", cause + seen)
 
-    def _scales(self, posed: Posed, run: Run, at: Values, ours: Outputs) -> Array:
-        """The outputs' scales. A quantity that is near zero has that of the control's effect."""
-        point = posed.oracle.point(at)
-        scales, length = ours.scales(run.accuracy.size(point)), run.accuracy.length(point)
-        if not posed.everyone.any(bool(ours.bounded)):
-            return scales
-        try:
-            moved = posed.problem.quietly(nearby(posed, at.x, length, STEP))
-        except EvaluationError:
-            return scales
-        return np.maximum(scales, [0.0, *ours.largest(ours.quantities(moved.c - at.c)) / STEP])
-
     def _difference(self, posed: Posed, run: Run, at: Values, theirs: Outputs) -> Difference:
-        ours = Outputs(posed, at)
-        found = in_value(
-            posed, ours, theirs, ours.scales(run.accuracy.size(posed.oracle.point(at)))
-        )
-        if found.size > NOTED:
-            found = in_value(posed, ours, theirs, self._scales(posed, run, at, ours))
+        ours, point = Outputs(posed, at), posed.oracle.point(at)
+        scales = ours.scales(run.accuracy.size(point))
+        found = in_value(posed, ours, theirs, scales)
+        if not found.is_tolerable and posed.everyone.any(bool(ours.bounded)):
+            # A quantity that is near zero has the scale of what the control does to it.
+            penalty, ranks = posed.oracle.penalty, posed.model.controls.ranks
+            x = nearby(penalty, ranks, at.x, run.accuracy.length(point), STEP)
+            with suppress(EvaluationError):
+                beside = Outputs(posed, posed.problem.quietly(x))
+                found = in_value(posed, ours, theirs, ours.widened(scales, beside, STEP))
         return found
 
     def _blame_solvers(
