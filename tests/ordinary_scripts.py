@@ -152,6 +152,14 @@ def diagonal_of_data(u):
 
 
 @case(0.0, SOLVED)
+def degrees_in_form_compiler_parameters(u):
+    y, rule = Function(V), {"form_compiler_parameters": {"quadrature_degree": 1}}
+    load = assemble(sin(u) * x * v * dx, **rule)
+    LinearVariationalSolver(LinearVariationalProblem(A(w), u * v * dx + load, y, **rule)).solve()
+    return assemble((y - x) ** 4 * dx, **rule) + cost(y, u)
+
+
+@case(0.0, SOLVED)
 def condition_applied_where_it_holds(u):
     bc = DirichletBC(V, 0, 1)
     f = Function(V).assign(state(u, bc))
@@ -334,6 +342,11 @@ def limiter(u):
     y = state(u)
     y.dat.data[:] = np.minimum(y.dat.data_ro, 1.2)
     return cost(y, u)
+
+
+@case(0.0, UNSEEN, "changed off the tape")
+def limiter_beside_a_large_offset(u):
+    return limiter(u) + 100
 
 
 @case(1.0, UNSEEN, "takes for fixed data.*near the start")

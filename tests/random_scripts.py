@@ -5,6 +5,7 @@ are both judged by running the script again, off the tape. As a program, this ju
 its first argument up to its second.
 """
 
+import gc
 import random
 import sys
 import warnings
@@ -110,9 +111,10 @@ class RandomScript:
         self.solver = "cg" if loaded and self.solver == "matfree" else self.solver
         self.guess = self.guess if self.equation == "nonlinear" else None
         # The tape has no link from a restricted solver object to the user's Function, and
-        # none from one with a Cofunction to its form compiler parameters.
+        # none from a nonlinear one with a Cofunction to its form compiler parameters.
+        nonlinear = self.equation in ("nonlinear", "one step")
         conditioned = self.condition is not None or trait == "idle boundary data"
-        unlinked = {"restrict": conditioned, "degree": loaded}
+        unlinked = {"restrict": conditioned, "degree": loaded and nonlinear}
         self.refused = self.reused and unlinked.get(self.keyword, False)
         self.start = 0.1 if trait in FAULTS[:4] or self.refused else self.start
         self.rests = self.start == "equilibrium"
@@ -346,7 +348,9 @@ class RandomScript:
         """``"solved"``, ``"told"``, or what went wrong."""
         pause_annotation()
         with set_working_tape(Tape()):
-            u = Function(self.V).assign(self.start)
+            u, x = Function(self.V), SpatialCoordinate(self.V.mesh())[0]
+            # Under a uniform control, all quadrature rules may agree.
+            u.interpolate(Constant(self.start) + Constant(self.refused) * x)
             try:
                 rf, caps = (
                     self.tape(u) if form == "tape" else (ScriptFunctional(self.script, u), None)
@@ -416,6 +420,8 @@ if __name__ == "__main__":
             counts[f"{form}: {found}" if right else "wrong"] += 1
             if not right:
                 PETSc.Sys.Print(f"Seed {seed}, {form}, {RandomScript(seed)}: {found}", flush=True)
+        # Firedrake's caches grow, and would be searched for garbage over and over.
+        gc.collect(), gc.freeze()
         if seed % 50 == 49:
             PETSc.Sys.Print(dict(counts), flush=True)
     PETSc.Sys.Print(dict(counts))

@@ -64,8 +64,8 @@ class ScriptFunctional(AbstractReducedFunctional):
         ``(J, constraints)`` or ``(J, constraints, regularizer)``, which are as in
         :func:`minimize`. It must give the same result each time for the same controls.
     controls
-        A Function, a float, a ``Control``, or a list of them. Their present values are the start.
-        A ``Control`` can name a Riesz map.
+        A Function, a float, a ``Control``, or a list of them. Their present values are the start,
+        and the script is run there at once. A ``Control`` can name a Riesz map.
 
     Attributes
     ----------
@@ -83,23 +83,32 @@ class ScriptFunctional(AbstractReducedFunctional):
         if not given:
             raise ValueError("controls is empty. Give a Function, a float or a list of them.")
         self.script, self.scale = script, 1.0
-        # pyadjoint's ReducedFunctionalNumPy reads this name.
-        self._controls = Enlist([_as_control(each) for each in given])
-        self._controls.listed = given.listed
+        self._own = Enlist([_as_control(each) for each in given])
+        self._own.listed = given.listed
         self._derivatives: BarrierReducedFunctional | None = None
         self._latest: Recording | None = None
         recording = self._recorded()
-        self.ranks = Ranks(communicator(self._controls, recording.functional.tape))
+        self.ranks = Ranks(communicator(self._own, recording.functional.tape))
         #: Whether the script returns more than the objective, which only ``minimize`` can use.
         self.is_constrained = bool(recording.constraints) or recording.regularizer is not None
 
     @property
     def controls(self) -> Any:
-        return self._controls
+        return self._own
+
+    @property
+    def _controls(self) -> Any:
+        """What pyadjoint's own ``minimize`` reads, which would drop all but the objective."""
+        if self.is_constrained:
+            raise ValueError(
+                "The script returns more than J, which pyadjoint's minimize would ignore. Import "
+                "minimize from firedrake_ipprox, after any import of * from firedrake.adjoint."
+            )
+        return self._own
 
     def vector(self) -> Controls:
         """The controls as they are now."""
-        return Controls(self._controls, self.ranks, set())
+        return Controls(self._own, self.ranks, set())
 
     def record(self, values: Sequence[Any]) -> Recording:
         """Run the script on a new tape."""
@@ -109,18 +118,21 @@ class ScriptFunctional(AbstractReducedFunctional):
     @contextmanager
     def recording(self, values: Sequence[Any]) -> Iterator[Recording]:
         """As ``record``, with that tape as the working one."""
-        if len(values) != len(self._controls):
-            raise ValueError(f"Expected a value for each of the {len(self._controls)} control(s).")
+        if len(values) != len(self._own):
+            raise ValueError(f"Expected a value for each of the {len(self._own)} control(s).")
         with stop_annotating(), set_working_tape(RecordingTape()) as tape:
-            arguments = list(map(_copy, self._controls, values))
-            controls = [
-                Control(a, c.riesz_map) for a, c in zip(arguments, self._controls, strict=True)
-            ]
+            arguments = list(map(_copy, self._own, values))
+            controls = [Control(a, c.riesz_map) for a, c in zip(arguments, self._own, strict=True)]
             for control in controls:  # the script may write into its arguments
                 control.update(control.control)
             with stop_annotating():
                 continue_annotation()
-                J, constraints, regularizer = _unpacked(self.script(*arguments))
+                try:
+                    returned = self.script(*arguments)
+                except Exception as error:
+                    error.add_note("A ScriptFunctional runs its script with annotation on.")
+                    raise
+                J, constraints, regularizer = _unpacked(returned)
             functional = ReducedFunctional(J, controls, scale=self.scale, tape=tape)
             yield Recording(functional, constraints, regularizer)
 
@@ -131,12 +143,12 @@ class ScriptFunctional(AbstractReducedFunctional):
     def move_to(self, values: Sequence[Any]) -> None:
         """Make ``values`` the controls, without running the script."""
         self.forget()
-        for control, value in zip(self._controls, values, strict=True):
+        for control, value in zip(self._own, values, strict=True):
             control.update(_copy(control, value))
 
     def _recorded(self) -> Recording:
         """The run at the controls as they are now."""
-        values = [control.tape_value() for control in self._controls]
+        values = [control.tape_value() for control in self._own]
         if self._latest is not None:
             vector, latest = self.vector(), self._latest.functional
             taped = vector.flatten([control.tape_value() for control in latest.controls])
@@ -162,7 +174,7 @@ class ScriptFunctional(AbstractReducedFunctional):
     @no_annotations
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
         """The derivative (dual) at the last control, or its Riesz representative (primal)."""
-        return self._controls.delist(self._differentiable().derivative(adj_input, apply_riesz))
+        return self._own.delist(self._differentiable().derivative(adj_input, apply_riesz))
 
     @no_annotations
     def tlm(self, m_dot: Any) -> AdjFloat:
@@ -179,7 +191,7 @@ class ScriptFunctional(AbstractReducedFunctional):
     ) -> Any:
         """The Hessian's action (dual) on the primal ``m_dot``, or its Riesz representative."""
         actions = self._differentiable().hessian(m_dot, hessian_input, evaluate_tlm, apply_riesz)
-        return self._controls.delist(actions)
+        return self._own.delist(actions)
 
 
 @no_annotations
@@ -227,6 +239,7 @@ def _unpacked(returned: Any) -> tuple[AdjFloat, list[Any], Any]:
     if not isinstance(J, AdjFloat):
         raise ReplayError(
             "The script returned a plain number, which has no derivative. Return what assemble "
-            "gives, or arithmetic on that, without float(), the math module or stop_annotating."
+            "gives, or arithmetic on that, without float(), np.sum, the math module or "
+            "stop_annotating."
         )
     return J, list(flatten_constraints(constraints)), regularizer

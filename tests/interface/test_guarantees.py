@@ -10,6 +10,7 @@ from support import Membrane, both, capped, flat, largest, matches, solved, unta
 
 from firedrake_ipprox import (
     InfeasibleError,
+    L1Norm,
     L2Ball,
     Regularizer,
     StateConstraint,
@@ -45,6 +46,20 @@ def test_a_remote_start_does_not_loosen_the_tolerance(f, slope, start, cap, answ
         options={"method": method},
     )
     assert result.success and result.x == pytest.approx([answer], abs=1e-3)
+
+
+@both
+def test_a_start_at_the_unconstrained_minimum_does_not_loosen_the_tolerance(method):
+    problem = Membrane(n=2)
+    rf, y, _ = problem.tape()
+    free = solved(rf, tol=1e-13)
+    result = solved(rf, method, constraints=StateConstraint(y, upper=0.7))
+    assert result.objective == pytest.approx(problem.optimum(capped(0.7)), abs=3e-4)
+    sparse = [
+        solved(problem.tape()[0], method, regularizer=L1Norm(0.1), warm_start=w)
+        for w in (free, None)
+    ]
+    assert sparse[0].objective == pytest.approx(sparse[1].objective, rel=1e-6)
 
 
 @both

@@ -78,8 +78,15 @@ def test_pyadjoints_own_methods_take_it():
     constrained = ScriptFunctional(capped_membrane(problem), Function(problem.U))
     with pytest.raises(ValueError, match="a script that returns more than J"):
         minimize(constrained, "L-BFGS-B")
-    with pytest.raises(ValueError, match="returns more than J"):
-        BarrierReducedFunctional(constrained, [])
+    for taker in (pyadjoint.minimize, lambda rf: BarrierReducedFunctional(rf, [])):
+        with pytest.raises(ValueError, match="returns more than J"):
+            taker(constrained)
+
+
+def test_a_script_that_reads_its_start_is_told_so():
+    start = untaped(V, x)
+    result = solved(ScriptFunctional(lambda u: assemble((u - 2 * start) ** 2 * dx), start))
+    assert errornorm(2 * x, result.control) < 1e-8 and "fixed data" in result.notes[0]
 
 
 def test_maximize_and_the_solver_class_with_floats():
@@ -234,9 +241,13 @@ def test_bad_input_is_named(tape, script, controls, error, message):
 def test_what_lies_outside_the_script_or_fails_at_the_start_is_named():
     u = Function(V)
     functional = ScriptFunctional(lambda u: cost(state(u, reaction=cube, snes_max_it=3), u), u)
+    y = Function(V)
     for quantity in (assemble(u * dx), state(u)):
         with pytest.raises(ValueError, match="outside the script.*return it"):
             minimize(functional, constraints=StateConstraint(quantity, upper=1))
+    each_step = [StateConstraint(y.assign(y + u), upper=1) for _ in range(2)]
+    with pytest.raises(ValueError, match="belongs to one earlier run"):
+        minimize(ScriptFunctional(lambda u: cost(y.assign(u), u), u), constraints=each_step)
     functional.controls[0].update(untaped(V, Constant(50.0)))
     with pytest.raises(StartError, match="DIVERGED_MAX_IT"):
         minimize(functional)

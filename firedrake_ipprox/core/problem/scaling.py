@@ -32,6 +32,8 @@ _NEGLIGIBLE = 1e-10
 _SMALLEST_GUESS = 1e-11
 #: Estimates of a length stay within these factors of the rough one.
 _NEAR, _FAR = 1e-2, 1e3
+#: A slope that needs so many times the control's size to change F may be that at a minimum.
+_FLAT_START = 1e4
 #: Curvature that changes the slope by less than this part over one length counts as none.
 _FLAT = 1e-3
 #: The decrease to come is at least this part of the energy, also at a minimum.
@@ -54,7 +56,22 @@ def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
     # At a minimum of value zero, the first guess is a quotient of round-off errors.
     reach = min((guess for guess in guesses if guess > _SMALLEST_GUESS * unit), default=0.0)
     size = geometry.norm(point.x)
+    if reach > _FLAT_START * (size or unit):
+        reach = min(reach, _reach_by_curvature(oracle, point, derivative))
     return max(size, _NEAR * reach) if size else reach or unit
+
+
+def _reach_by_curvature(oracle: Oracle, point: Point, derivative: Array) -> float:
+    """The length over which curvature alone doubles F, as a slope near a minimum never would."""
+    geometry, x, f = oracle.geometry, point.x, point.values.f
+    move = _NEAR * (x if geometry.ranks.any(x) else np.ones_like(x))
+    for other in (oracle.penalty.project(x + sign * move) for sign in (-1, 1)):
+        if geometry.ranks.any(other != x) and (moved := oracle.trial(other)):
+            rest = abs(moved.values.f - f - geometry.ranks.dot(derivative, other - x))
+            if rest > _NEGLIGIBLE * abs(f) > 0:
+                return geometry.norm(other - x) * math.sqrt(abs(f) / rest)
+            break
+    return math.inf
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from ...core.problem.ranks import Array
 from ...core.problem.scaling import rough_length
 from ...tape.checks.errors import ReplayError
 from ...tape.checks.rerun import Rerun
-from ...tape.graph.failures import together
 from ..request import Posed, Request, start_of
 from ..script_functional import ScriptFunctional
 from .differences import NOTED, TOLERATED, Difference, Outputs, in_slope, in_value, nearby
@@ -47,9 +46,14 @@ class ScriptCheck(TapeCheck):
 
     def _pose_at(self, x: Array) -> Posed:
         try:
-            request, course = together(self.runs.script.ranks, lambda: self.runs.record(x))
+            request, course = self.runs.record(x)
         except EvaluationError as error:
             raise start_error(error) from error
+        if not self._courses and self.runs.reads_its_start(request):
+            self.note(
+                "The script reads the Function that was given as its start. That is fixed data: "
+                "only the script's argument follows the control."
+            )
         return self._adopt(Posed(request), x, course)
 
     def pose(self) -> tuple[Posed, Array]:
@@ -102,7 +106,7 @@ class ScriptCheck(TapeCheck):
         here = Outputs(posed, at)
         for scripted in (False, True):  # the script's solvers may be loose here, and not later
             ours = Outputs(posed, problem.quietly(there.x, scripted))
-            scales = ours.scales(abs(here.objective)).clip(ours.largest(ours.minus(here)))
+            scales = ours.scales(0.0).clip(ours.largest(ours.minus(here)) / _FIRST_STEP)
             if (found := in_value(posed, ours, there.outputs, scales)).is_tolerable:
                 break
         return there, found
@@ -132,6 +136,7 @@ class ScriptCheck(TapeCheck):
             near, slope = None, Difference()
         found = max(value, slope) if value.is_tolerable else value
         if not found.is_tolerable and self._holds(posed, run, here, near, scripted=True):
+            value = self._difference(posed, run, point.values, here.outputs)
             if not value.is_tolerable:
                 theirs = Rerun(posed.problem, posed.model.manner).values(point.values)
                 return self._blame_solvers(posed, run, theirs, value)
@@ -179,12 +184,13 @@ class ScriptCheck(TapeCheck):
         """The differences in value and in slope from the model, which has ``at`` here."""
         ours, point = Outputs(posed, at), posed.oracle.point(at)
         scales, slope = ours.scales(run.accuracy.size(point)), Difference()
-        if near is None:
-            return self._difference(posed, run, at, here.outputs), slope
-        step = posed.oracle.geometry.norm(near.x - here.x) / run.accuracy.length(point) or STEP
+        length, penalty = run.accuracy.length(point), posed.oracle.penalty
+        x = near.x if near else nearby(penalty, posed.everyone, here.x, length, STEP)
+        step = penalty.geometry.norm(x - here.x) / length or STEP
         with suppress(EvaluationError):
-            beside = Outputs(posed, posed.problem.quietly(near.x, scripted))
-            slope = in_slope((ours, beside), (here.outputs, near.outputs), step, scales)
+            beside = Outputs(posed, posed.problem.quietly(x, scripted))
+            if near:
+                slope = in_slope((ours, beside), (here.outputs, near.outputs), step, scales)
             scales = ours.widened(scales, beside, step)
         return in_value(posed, ours, here.outputs, scales), slope
 

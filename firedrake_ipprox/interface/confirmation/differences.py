@@ -18,6 +18,8 @@ from ..request import Posed
 NOTED, TOLERATED = 1e-6, 1e-3
 #: A quantity's scale is at least this part of that of others in its space, as in a time loop.
 _KINDRED = 1e-3
+#: That of the objective is at least this part of its value, most of which may be an offset.
+_OFFSET = 1e-3
 
 
 class Difference(NamedTuple):
@@ -62,8 +64,8 @@ class Outputs:
         return [mine - theirs for mine, theirs in zip(self.rows, other.rows, strict=True)]
 
     def scales(self, size: float) -> Array:
-        """That of each row, for an objective of about ``size``."""
-        scales = self.largest([self.rows[0], *(row[0] for row in self.rows[1:])])
+        """That of each row, where the control changes the objective by about ``size``."""
+        scales = self.largest([_OFFSET * self.rows[0], *(row[0] for row in self.rows[1:])])
         kindred = dict[object, float]()
         for each, scale in zip(self.bounded, scales[1:], strict=True):
             kindred[each.variable.space] = max(kindred.get(each.variable.space, 0.0), scale)

@@ -89,10 +89,11 @@ class TapeCheck:
         run.end("mismatch", cause + seen)
 
     def _difference(self, posed: Posed, run: Run, at: Values, theirs: Outputs) -> Difference:
+        """That of the script's solvers, whose errors go with the whole objective."""
         ours, point = Outputs(posed, at), posed.oracle.point(at)
-        scales = ours.scales(run.accuracy.size(point))
+        scales = ours.scales(max(abs(ours.objective), run.accuracy.size(point)))
         found = in_value(posed, ours, theirs, scales)
-        if not found.is_tolerable and posed.everyone.any(bool(ours.bounded)):
+        if found.size > NOTED and posed.everyone.any(bool(ours.bounded)):
             # A quantity that is near zero has the scale of what the control does to it.
             penalty, ranks = posed.oracle.penalty, posed.model.controls.ranks
             x = nearby(penalty, ranks, at.x, run.accuracy.length(point), STEP)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import copy
+import math
+import traceback
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array
 from ...core.regularizers.terms import Box, Regularizer
 from ...tape.constraints.quantities import flatten_constraints
 from ...tape.constraints.taped_quantity import TapedQuantity
+from ...tape.graph.failures import together
 from ..arguments import terms_by_control
+from ..interrupts import RollCall
 from ..request import Posed, Request
 from ..script_functional import ScriptFunctional
 from .differences import Outputs, nearby
@@ -41,7 +46,26 @@ class Runs:
         script.forget()
 
     def record(self, x: Array) -> tuple[Request, Any]:
-        """The request on a new tape at ``x``, and that tape's course."""
+        """The request on a new tape at ``x``, and that tape's course. All ranks raise or none."""
+        roll_call = RollCall(self.ranks)
+
+        def attended() -> tuple[Request, Any]:
+            try:
+                recorded = self._record(x)
+            except Exception:
+                if not roll_call.take():  # the others wait for this rank within the script
+                    traceback.print_exc()
+                    self.ranks.comm.Abort(1)
+                raise
+            else:
+                roll_call.take(math.inf)
+            finally:
+                roll_call.close()
+            return recorded
+
+        return together(self.ranks, attended)
+
+    def _record(self, x: Array) -> tuple[Request, Any]:
         with self.script.recording(self.controls.primal(x)) as recording:
             pairs = zip(self.script.controls, recording.functional.controls, strict=True)
             stand_ins = [(old.control, new.control) for old, new in pairs]
@@ -58,11 +82,18 @@ class Runs:
     def trial(self, x: Array) -> Trial:
         """The run at ``x``, or :class:`Failed`."""
         try:
-            request, course = self.ranks.together(lambda: self.record(x))
+            request, course = self.record(x)
             observed = Posed(request, observed=True)
             return Trial(x, request, course, Outputs(observed, observed.problem.quietly(x)))
         except Exception as error:
-            raise Failed(f"{type(error).__name__}: {' '.join(str(error).split())}") from error
+            cause = error.__cause__ if isinstance(error, EvaluationError) else None
+            text = " ".join(str(error).split())
+            raise Failed(f"{type(cause or error).__name__}: {text}") from error
+
+    def reads_its_start(self, request: Request) -> bool:
+        """Whether the script of ``request`` read a control's own Function, not its argument."""
+        read = request.functional.tape.first_values
+        return any(id(control.control) in read for control in self.script.controls)
 
     def beside(self, posed: Posed, x: Array, length: float, step: float) -> Trial | None:
         """The run a ``step`` from ``x``, without its tape, which would take memory."""

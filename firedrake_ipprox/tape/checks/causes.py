@@ -64,7 +64,7 @@ def _cause(comparison: Comparison, mismatch: Mismatch, statement: Statement) -> 
     if statement.kind == "assemble" and comparison.is_local(mismatch.step):
         return (
             "The tape has lost a keyword of assemble",
-            f"{_DEGREE}, not in form_compiler_parameters, and leave bcs to the solve.",
+            f"Leave bcs to the solve. {_DEGREE}.",
         )
     other = ""
     if statement.kind == "project":

@@ -50,8 +50,8 @@ def faults(comparison: Comparison, outcome: Outcome, found: list[str]) -> Iterat
         yield (
             "The control seems to reach the model, or the solution to reach the objective, by a "
             "step that is not taped: no solve that the objective reads depends on the control. "
-            "In place of prolong, inject, at or a copy through .dat, use interpolate or assign; "
-            "for values at points, interpolate onto a VertexOnlyMesh."
+            "In place of prolong, inject, val= or a copy through .dat, use interpolate or assign. "
+            "In place of at, interpolate onto a VertexOnlyMesh."
         )
 
 

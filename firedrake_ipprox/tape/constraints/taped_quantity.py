@@ -90,13 +90,15 @@ class TapedQuantity:
                 )
 
     def retaken(self, controls: Sequence[tuple[Holder, Holder]]) -> Self:
-        """The same of the working tape as it is now, where each control has a stand-in."""
+        """The same as if built now, on the working tape, where each control has a stand-in."""
         quantity = self.quantity.control if isinstance(self.quantity, Control) else self.quantity
         stand_in = next((new for old, new in controls if old is quantity), None)
-        if stand_in is None and self.expression is None:
+        later = (v.output for b in self.tape.get_blocks()[self.position :] for v in b.get_outputs())
+        outdated = not set(map(id, self.sources)).isdisjoint(map(id, later))
+        if stand_in is None and (self.expression is None or outdated):
             raise ValueError(
-                f"The quantity of this {self.owner} was computed outside the script, so it cannot "
-                "follow the control. Build it in the script, and return it after the objective."
+                f"This {self.owner} is passed from outside the script, but its quantity belongs "
+                "to one earlier run. Build it in the script, and return it after the objective."
             )
         if stand_in is None:
             fields = {old: new for old, new in controls if isinstance(old, fd.Function)}

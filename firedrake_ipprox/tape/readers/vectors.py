@@ -6,11 +6,13 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import extract_arguments, extract_base_form_operators
 
+from ..forms.quadrature_rules import pin
 from ..forms.templates import Compiled, Slots, Unreadable, Weight, summands, terminals
 from ..graph.operators import Linear, Selection, Transposed
 from ..graph.variables import Variable
 from ..nodes.explicit import AffineNode, Diagonal, Integral, PairingNode
 from ..script.transcript import Statement
+from ..upstream import internals
 from ..upstream.types import Space
 from .statements import Reader
 
@@ -25,6 +27,8 @@ class VectorReader:
 
     def read(self, statement: Statement) -> Variable:
         form, output = statement.block.form, self.reader.output(statement.outputs[0])
+        if isinstance(form, ufl.Form) and (compiler := internals.assembly_parameters(form)):
+            form = pin(form, compiler)
         if isinstance(form, ufl.Form) and len(form.arguments()) == 2:
             return self.reader.templated(
                 Diagonal, form, self.reader.inputs(statement, form), output

@@ -240,11 +240,20 @@ def renew_jacobian(block: Block) -> None:
         block._ad_solvers["update_adjoint"] = True
 
 
+def _assemblers(form: Symbolic) -> list[Any]:
+    return list(getattr(form, "_cache", {}).get(_FORM_CACHE_KEY, {}).values())
+
+
 def compiler_parameters(block: Block) -> dict[str, Any]:
-    """A solver object's form compiler parameters. Only its residual's assembler has them."""
-    assemblers = getattr(block.lhs, "_cache", {}).get(_FORM_CACHE_KEY, {}).values()
-    own = [each for each in assemblers if each._bcs == tuple(block.bcs)] or list(assemblers)
+    """A solver object's form compiler parameters. Only the assemblers of its forms have them."""
+    assemblers = _assemblers(block.lhs) or _assemblers(block.problem_J)
+    own = [each for each in assemblers if each._bcs == tuple(block.bcs)] or assemblers
     return dict(own[0]._form_compiler_params or {}) if own else {}
+
+
+def assembly_parameters(form: ufl.Form) -> dict[str, Any]:
+    """The form compiler parameters that ``form`` was last assembled with."""
+    return next((dict(a._form_compiler_params or {}) for a in _assemblers(form)[::-1]), {})
 
 
 def written_by_adjoint(block: Block) -> list[Any]:

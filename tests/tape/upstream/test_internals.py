@@ -80,6 +80,11 @@ def test_a_solver_object_shows_how_it_solves(problem):
     assert internals.has_run_adjoint(block) and np.all(flat(c) == 4)
 
 
+def test_a_form_shows_how_it_was_assembled(tape, problem):
+    assemble(problem.target * dx, form_compiler_parameters={"quadrature_degree": 7})
+    assert internals.assembly_parameters(tape.get_blocks()[-1].form)["quadrature_degree"] == 7
+
+
 def test_the_blocks_of_one_solver_object_share_its_identity(problem):
     y = Function(problem.V)
     equation = NonlinearVariationalProblem(problem.residual(y, 1), y)
