@@ -344,6 +344,15 @@ class RandomScript:
     def is_faulty(self):
         return self.refused or self.trait in FAULTS or not UNSEEN.get(self.trait, True)
 
+    @property
+    def is_rough(self):
+        return self.solver == "loose" or self.trait in HASTY
+
+    @property
+    def is_noisy(self):
+        """Whether the run itself uses such a solver, and so may well not converge."""
+        return self.is_rough and self.model == "tape"
+
     def verdict(self, form):
         """``"solved"``, ``"told"``, or what went wrong."""
         pause_annotation()
@@ -361,6 +370,7 @@ class RandomScript:
             try:
                 with warnings.catch_warnings(action="error", category=ReplayWarning):
                     options = {"disp": False, "model": self.model}
+                    options |= {"maxiter": 20} if self.is_noisy else {}
                     arguments = {"constraints": caps, "tol": tol, "full_output": True}
                     result = minimize(rf, self.method, options=options, **arguments)
             except (ReplayError, ReplayWarning) as error:
@@ -371,9 +381,8 @@ class RandomScript:
         return self.judge(result)
 
     def judge(self, result):
-        rough = self.solver == "loose" or self.trait in HASTY
-        if not result.success and (self.is_faulty or rough and self.model == "tape"):
-            return "told"  # with the script's own tolerances, such a run is too noisy to converge
+        if not result.success and (self.is_faulty or self.is_noisy):
+            return "told"
         if result.status == "mismatch":
             borne_out = self.disagreement(result, 1e-4, slopes=False)
             return "told" if borne_out else f"false alarm: {result.message}"
@@ -382,7 +391,7 @@ class RandomScript:
         if result.notes and "solver's tolerance" in result.notes[-1]:
             found = self.disagreement(result, 1e-3, slopes=False)
         else:
-            found = self.disagreement(result, 2e-6, slopes=not rough)
+            found = self.disagreement(result, 2e-6, slopes=not self.is_rough)
         return f"false success: {found}" if found else "solved"
 
     def disagreement(self, result, slack, slopes):

@@ -96,7 +96,7 @@ def _settle_with_schedule(script: Script, steps: list[Step], state: State) -> No
     """pyadjoint must go through its schedule, to be ready for ``derivative`` after it."""
     activity, transcript = script.activity, script.activity.transcript
     waiting, ours = steps[::-1], {s.block for step in steps for s in step.statements}
-    last_use = {v: step for step in steps for node in step.nodes for v in node.inputs}
+    last_use = {v: step for step in steps for node in step.nodes for v in node.reads}
     last_use |= {script.variable(v): step for step in steps for v in step.outputs if not step.nodes}
     blocks = transcript.tape.get_blocks()
 
@@ -104,7 +104,7 @@ def _settle_with_schedule(script: Script, steps: list[Step], state: State) -> No
         while waiting and waiting[-1].statements[-1].number <= number:
             step = waiting.pop()
             _advance(script, step, state)
-            for variable in {v for node in step.nodes for v in node.inputs if last_use[v] is step}:
+            for variable in {v for node in step.nodes for v in node.reads if last_use[v] is step}:
                 state.pop(variable, None)
         if blocks[number] not in ours and not isinstance(blocks[number], ConstantAssignBlock):
             original()

@@ -55,7 +55,7 @@ class TapeCheck:
         at, rerun = self._iterate(run).point.values, Rerun(posed.problem, posed.model.manner)
         try:
             theirs = rerun.values(at)
-        except EvaluationError as error:
+        except Exception as error:  # whatever it is, the result is not to be lost
             return self._mismatch(
                 run,
                 "The script's own solver fails at the result. Give it a nearer initial guess, a "

@@ -19,9 +19,12 @@ from ufl.algorithms import extract_type
 from ...core.problem.ranks import Array, Ranks
 from ..forms.templates import is_constant
 from ..graph.node import State
+from ..graph.operators import Sparse
 from ..graph.variables import same, shared
+from ..nodes.solve import SolveNode
 from ..script.solve_blocks import jacobian_data
 from ..script.transcript import Statement, Version, name
+from ..solvers.linear import is_diagonal
 from ..upstream import internals
 from ..upstream.types import Field
 from .comparison import Comparison, Outcome
@@ -34,17 +37,7 @@ _ROUND_OFF = 1e-11
 
 def faults(comparison: Comparison, outcome: Outcome, found: list[str]) -> Iterator[str]:
     """What keeps the tape from standing for the script, the likeliest first. Some are ``found``."""
-    activity = comparison.data.activity
-    for statement in filter(activity.is_active, activity.statements):
-        if statement.solved and internals.has_own_solver(statement.block):
-            kind = internals.solver_options(statement.block)["snes_type"]
-            if kind.startswith("vi"):
-                yield (
-                    f"The solver of the statement {statement} has snes_type {kind!r}, and the tape "
-                    "misses its bounds. Use 'newtonls', with a StateConstraint if the control is "
-                    "to keep the state within them. If they are never reached, a ScriptFunctional "
-                    "can confirm that."
-                )
+    yield from _other_solvers(comparison, outcome.state)
     yield from found
     if not found and _is_severed(comparison, outcome):
         yield (
@@ -60,6 +53,30 @@ def doubts(comparison: Comparison, outcome: Outcome) -> Iterator[str]:
     yield from _frozen_numbers(comparison, outcome.state)
     yield from _frozen_fields(comparison, outcome.state)
     yield from _frozen_jacobians(comparison, outcome.state)
+
+
+def _other_solvers(comparison: Comparison, state: State) -> Iterator[str]:
+    """Solvers that are set up to solve something else than their equation."""
+    activity = comparison.data.activity
+    for statement in filter(activity.is_active, activity.statements):
+        if statement.solved and internals.has_own_solver(statement.block):
+            kind = internals.solver_options(statement.block)["snes_type"]
+            if kind.startswith("vi"):
+                yield (
+                    f"The solver of the statement {statement} has snes_type {kind!r}, and the tape "
+                    "misses its bounds. Use 'newtonls', with a StateConstraint if the control is "
+                    "to keep the state within them. If they are never reached, a ScriptFunctional "
+                    "can confirm that."
+                )
+    solves = (
+        node for step in comparison.steps for node in step.nodes if isinstance(node, SolveNode)
+    )
+    for equation, node in {node.equation: node for node in solves if node.output.active}.items():
+        if node.scripted and equation.setting.setup.diagonal:
+            ones = [np.ones(v.size) if v.active else state[v] for v in node.variables]
+            matrix = equation.pivot.assemble(ones)
+            if isinstance(matrix, Sparse) and not is_diagonal(comparison.ranks, matrix):
+                yield node.scripted.fault()
 
 
 def _is_severed(comparison: Comparison, outcome: Outcome) -> bool:

@@ -61,6 +61,14 @@ def _is_symmetric(ranks: Ranks, matrix: Sparse) -> bool:
     )
 
 
+def is_diagonal(ranks: Ranks, matrix: Sparse) -> bool:
+    diagonal = matrix.diagonal()
+    probe = ranks.random(len(diagonal))
+    return not ranks.any(
+        np.abs(matrix.apply(probe) - diagonal * probe) > _ASYMMETRY * abs(diagonal)
+    )
+
+
 def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Array:
     if not nullspace.handle:
         return values
@@ -216,9 +224,7 @@ class DirectSolver(JacobianSolver):
             return True
         ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
         if choice["pc_type"] == "jacobi":
-            probe = ranks.random(len(diagonal))
-            rest = np.abs(matrix.apply(probe) - diagonal * probe)
-            return not ranks.any(rest > _ASYMMETRY * np.abs(diagonal))
+            return is_diagonal(ranks, matrix)
         if not _is_symmetric(ranks, matrix):
             return False
         return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)

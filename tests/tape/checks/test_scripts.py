@@ -192,7 +192,8 @@ def test_the_scripts_problem_is_solved_quietly(model, replayed):
     rf, u, cap = taped(model)
     if replayed and model is not constant_from_the_control:  # pyadjoint cannot replay that
         rf(untaped(V, Constant(0.3)))
-    assert_true_of(model, solved(rf, constraints=cap))
+    method = "lbfgs" if model is callback_and_constant else "auto"  # pyadjoint's Hessians are slow
+    assert_true_of(model, solved(rf, method, constraints=cap))
     assert largest(u) == 0.1
 
 

@@ -120,18 +120,15 @@ KINDS = {
 
 @both
 @pytest.mark.parametrize("kind", KINDS)
-def test_against_slsqp(kind):
-    build, slack = KINDS[kind]
+def test_against_slsqp(kind, method):
+    (build, slack), problem = KINDS[kind], Membrane()
     optimum = Membrane().optimum(slack)
     assert optimum > 1.01 * Membrane().optimum()
-    for method in ("newton", "lbfgs", "proxgrad"):
-        problem = Membrane()
-        with set_working_tape(Tape()):
-            rf, y, u = problem.tape()
-            result = solved(rf, method, constraints=build(problem, y, u))
-        assert matches(result, optimum), method
-        assert result.model == "assembled"
-        assert method != "newton" or result.inner_iterations <= 25
+    rf, y, u = problem.tape()
+    result = solved(rf, method, constraints=build(problem, y, u))
+    assert matches(result, optimum)
+    assert result.model == "assembled"
+    assert method != "newton" or result.inner_iterations <= 25
 
 
 @both
