@@ -32,11 +32,7 @@ class Rerun:
         """Those of the script's solvers at the same control, for one forward run."""
         if not self.everyone.any(bool(self.solves)):
             return at
-        try:
-            return self.problem.quietly(at.x, scripted=True)
-        finally:
-            for solve in self.solves:
-                solve.close()
+        return self.problem.quietly(at.x, scripted=True)
 
     def _errors(self, ours: State, theirs: State) -> Iterator[tuple[float, ScriptedSolve]]:
         for solve in self.solves:

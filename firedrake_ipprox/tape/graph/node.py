@@ -39,6 +39,9 @@ class Scripted(Protocol):
 
     def forward(self, state: State) -> None: ...
 
+    def close(self) -> None:
+        """Let go of the script's solvers, so that the next solve builds new ones."""
+
 
 class Node(ABC):
     """One step of a model. Derivatives refer to the state last given to ``linearise``."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import accumulate as accumulated
 from typing import Any
@@ -13,6 +14,7 @@ from ...core.problem.protocol import Problem, Values
 from ...core.problem.ranks import Array
 from ...core.problem.stiffness import Stiffness
 from .ensemble import Team
+from .memory import opened
 from .node import MatrixNode, Node, State, Sweep, accumulate
 from .variables import Variable, owned, shared
 
@@ -73,7 +75,20 @@ class GraphProblem(Problem):
             for node in self.nodes:
                 (node.rerun if scripted else node.forward)(state)
 
-        self.team.agreed(run)
+        with self._new_solvers() if scripted else nullcontext():
+            self.team.agreed(run)
+
+    @contextmanager
+    def _new_solvers(self) -> Iterator[None]:
+        """Solvers for one run of the script: one that has run may keep a Jacobian or a step."""
+        solves = [node.scripted for node in opened(self.nodes) if node.scripted]
+        for solve in solves:
+            solve.close()
+        try:
+            yield
+        finally:
+            for solve in solves:
+                solve.close()
 
     def quietly(self, x: Array, scripted: bool = False) -> Values:
         """As ``evaluate``, unheard by the listener."""
