@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
+from firedrake.petsc import PETSc
 from support import untaped
 
 from firedrake_ipprox import StateConstraint
@@ -250,6 +251,23 @@ def two_steps_with_a_line_search(u):
     return cost(state(u, reaction=cube, **steps), u)
 
 
+@case(0.1, "one pass.*default ksp_convergence_test")
+def fixed_number_of_krylov_iterations(u):
+    y, steps = Function(V), {"ksp_max_it": 3, "ksp_convergence_test": "skip"}
+    solve(
+        A(w) == u * x * v * dx, y, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"} | steps
+    )
+    return cost(y, u)
+
+
+@case(0.1, "fails at the result")
+def jacobian_that_is_built_once(u):
+    y = Function(V)
+    once = {"snes_lag_jacobian": -2, "snes_max_it": 30}
+    solver(A(y) + (y**3 - u) * v * dx, y, parameters=once).solve()
+    return cost(y, u)
+
+
 @case(0.1, "snes_type 'vinewtonrsls'")
 def variational_inequality(u):
     y, (lower, upper) = Function(V), (V.dof_dset.layout_vec.duplicate() for _ in "lu")
@@ -302,6 +320,21 @@ def offset_in_a_constrained_state(u):
 @case(1.0, "no solve that the objective reads", space=FunctionSpace(coarse, "CG", 1))
 def prolonged_control(u):
     return cost(state(prolong(u, Function(V))), u)
+
+
+@case(0.1, "no solve that the objective reads")
+def injected_state(u):
+    y = inject(state(u), Function(FunctionSpace(coarse, "CG", 1)))
+    return assemble((y - 1) ** 2 * dx) + assemble(1e-2 * u**2 * dx)
+
+
+@case(0.1, "In place of a KSP, call solve")
+def solve_by_a_ksp_of_its_own(u):
+    y, ksp = Function(V), PETSc.KSP().create(mesh.comm)
+    ksp.setOperators(assemble(A(w)).petscmat)
+    with assemble(u * v * dx).dat.vec_ro as load, y.dat.vec_wo as solution:
+        ksp.solve(load, solution)
+    return cost(y, u)
 
 
 @case(0.0, "no solve that the objective reads")

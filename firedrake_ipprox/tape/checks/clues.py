@@ -22,6 +22,7 @@ from ..graph.node import State
 from ..graph.operators import Sparse
 from ..graph.variables import same, shared
 from ..nodes.solve import SolveNode
+from ..script.activity import Activity
 from ..script.solve_blocks import jacobian_data
 from ..script.transcript import Statement, Version, name
 from ..solvers.linear import is_diagonal
@@ -44,7 +45,7 @@ def faults(comparison: Comparison, outcome: Outcome, found: list[str]) -> Iterat
             "The control seems to reach the model, or the solution to reach the objective, by a "
             "step that is not taped: no solve that the objective reads depends on the control. "
             "In place of prolong, inject, val= or a copy through .dat, use interpolate or assign. "
-            "In place of at, interpolate onto a VertexOnlyMesh."
+            "In place of at, interpolate onto a VertexOnlyMesh. In place of a KSP, call solve."
         )
 
 
@@ -85,17 +86,22 @@ def _is_severed(comparison: Comparison, outcome: Outcome) -> bool:
     solves = [s for s in activity.statements if s.kind == "solve"]
     if any(activity.is_active(s) for s in activity.statements if s.solved):
         return False
-    unused = (
-        s.number
-        for s in activity.transcript.statements
-        if s.kind == "solve" and activity.is_active(s)
-    )
+    unused = (s.number for s in activity.transcript.statements if _is_unused(s, activity))
     first = next(unused, np.inf)
     late = [s for s in activity.statements if s.number > first]
-    read = [v for v in dict.fromkeys(v for s in late for v in s.inputs) if v in data.leaves]
-    fields = [s.outputs[0] for s in solves] + [v for v in read if not comparison.variable(v).scalar]
+    read = dict.fromkeys(v for s in late for v in s.inputs)
+    held = (v for v in data.passive if v in read and isinstance(v.output, Field))
+    fields = [s.outputs[0] for s in solves] + [v for v in held if not comparison.variable(v).scalar]
     added = [v for s in late if s.kind == "arithmetic" for v in _summands(s) if v in data.leaves]
     return any(_only_adds(comparison, outcome, group) for group in (fields, added) if group)
+
+
+def _is_unused(statement: Statement, activity: Activity) -> bool:
+    """Whether it is a solve for the control, or the load of one, that no output reads."""
+    if not activity.is_active(statement) or statement.outputs[0] in activity.needed:
+        return False
+    load = statement.kind == "assemble" and not isinstance(statement.outputs[0].output, float)
+    return load or statement.kind == "solve"
 
 
 def _summands(statement: Statement) -> list[Version]:

@@ -138,8 +138,8 @@ class Equation:
 
     def user_solver(self) -> UserSolver:
         setup = self.setting.setup
-        if setup.single_pass and not self.setting.one_step:
-            # The script's outer iteration made up for an inexact solver. Ours must too.
+        if setup.single_pass:
+            # That pass may be far from a solution, so it only serves as a preconditioner.
             krylov = {"ksp_type": "fgmres", "ksp_convergence_test": "default", "ksp_max_it": 1000}
             kept = {k: v for k, v in setup.parameters.items() if k != "ksp_norm_type"}
             setup = replace(setup, parameters=kept | krylov)

@@ -215,8 +215,8 @@ class ScriptedSolve:
         if self.steps == 1 and self._setup.single_pass:
             return (
                 f"{subject} stops after one pass, which does not solve its equation. Let it "
-                "converge, with ksp_type 'gmres'; for a lumped mass matrix, put a lumped "
-                "quadrature rule in the form, as dx(scheme='KMV', degree=1)."
+                "converge, with ksp_type 'gmres' and the default ksp_convergence_test. For a "
+                "lumped mass matrix, put a lumped rule in the form, as dx(scheme='KMV', degree=1)."
             )
         if self._parameters.get("snes_convergence_test") == "skip":
             return (
