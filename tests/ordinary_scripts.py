@@ -121,6 +121,16 @@ def boundary_value_from_a_float(u):
     return cost(state(u, DirichletBC(V, assemble(0.5 * u * dx), 1)), u)
 
 
+@case(0.1, SOLVED)
+def restricted_solves_whose_boundary_values_change(u):
+    y, g = Function(V), Function(V)
+    bcs = [DirichletBC(V, g, 1), DirichletBC(V, u, 2)]
+    for step in range(2):
+        g.assign(0.5 - 0.3 * step)
+        solve(A(w) == (u + y) * v * dx, y, bcs, restrict=True)
+    return cost(y, u)
+
+
 @case(1.0, SOLVED)
 def weights_that_equal_taped_floats(u):
     first, second = assemble(u * dx), assemble((u - 3 * x) ** 2 * dx)
@@ -380,6 +390,13 @@ def limiter(u):
 @case(0.0, UNSEEN, "changed off the tape")
 def limiter_beside_a_large_offset(u):
     return limiter(u) + 100
+
+
+@case(0.1, UNSEEN, "takes for fixed data.*near the start")
+def field_from_the_control_through_numpy(u):
+    f = Function(V)
+    f.dat.data[:] = 2 * u.dat.data_ro
+    return cost(state(u + f), u)
 
 
 @case(1.0, UNSEEN, "takes for fixed data.*near the start")

@@ -126,7 +126,9 @@ class RandomScript:
 
     @property
     def forms(self):
-        return FORMS[self.trait in UNSEEN :]
+        # There the copy goes into a new Function, and the tape is that of a script with fixed data.
+        traceless = self.trait == "copy" and self.source == "Cofunction"
+        return FORMS[self.trait in UNSEEN or traceless :]
 
     def run(self, u, stepper=iter, watch=lambda y: None):
         """The objective. ``watch`` sees each step's state."""

@@ -41,7 +41,7 @@ class _Solver:
         assert solved is not None
         given, own = block.forward_kwargs, internals.has_own_solver(block)
         #: A condition's float cannot be changed, so a Constant stands for it.
-        self.floats: dict[int, fd.Constant] = {}
+        self._floats: dict[int, fd.Constant] = {}
         bcs = [self._condition(bc) for bc in block.bcs]
         (J, Jp), parameters = matrices(block), solved.parameters
         options = {
@@ -75,10 +75,12 @@ class _Solver:
         value = internals.bc_value(bc) if isinstance(bc, fd.DirichletBC) else None
         if not isinstance(value, AdjFloat):
             return bc
-        return internals.bc_with(bc, self.floats.setdefault(id(value), fd.Constant(0.0)))
+        return internals.bc_with(bc, self._floats.setdefault(id(value), fd.Constant(0.0)))
 
-    def renew(self, values: Mapping[Holder, Array]) -> None:
-        """Have a constant Jacobian assembled again if what it is made of has changed."""
+    def renew(self, values: Mapping[Holder, Array], floats: Mapping[int, float]) -> None:
+        """Take the ``floats``, and drop a constant Jacobian if what it is made of has changed."""
+        for key, number in floats.items():
+            self._floats[key].assign(number)
         now = [values.get(holder) for holder in self._matrix]
         if list(map(id, now)) != list(map(id, self._assembled)):
             internals.invalidate_jacobian(self.solver)
@@ -100,7 +102,10 @@ class Solvers:
         solver = kept.pop((name, factorised), None)
         while len(kept) >= _KEPT[own]:
             del kept[next(iter(kept))]
-        solver = kept[name, factorised] = solver or _Solver(statement, factorised)
+        # With restrict=True, a solver has its own copy of the boundary values that it was built at.
+        if solver is None or not own and statement.block.forward_kwargs.get("restrict"):
+            solver = _Solver(statement, factorised)
+        kept[name, factorised] = solver
         return solver
 
     def close(self) -> None:
@@ -144,26 +149,27 @@ class ScriptedSolve:
     def solution(self, state: State, guess: Array | None = None) -> Array:
         """What the script's solver finds from ``guess``, or else from the script's own."""
         self.prepare(state)
-        block, ranks, solver = self.statement.block, self.output.ranks, self._solver()
-        values = {}
+        block, ranks = self.statement.block, self.output.ranks
+        values, floats = {}, {}
         for holder, variable in self._given:
             if isinstance(holder, float):
-                solver.floats[id(holder)].assign(shared(ranks, state[variable]))
+                floats[id(holder)] = shared(ranks, state[variable])
             elif is_constant(holder) and variable.shape is None:
                 values[holder] = ranks.comm.bcast(state[variable])
             else:
                 values[holder.coordinates if variable.mesh else holder] = state[variable]
-        solver.renew(values)
         values[block.func] = state[self.start] if guess is None else guess
-        try:
-            with holding(list(values.items())):
+        with holding(list(values.items())):
+            solver = self._solvers.of(self.statement)
+            solver.renew(values, floats)
+            try:
                 together(ranks, solver.solver.solve)
-                solution = read(block.func)
-        except (EvaluationError, PETSc.Error) as error:
-            if self._lacks_its_preconditioner():
+            except (EvaluationError, PETSc.Error) as error:
+                if not self._lacks_its_preconditioner(solver):
+                    raise EvaluationError(f"in the statement {self.statement}, {error}") from error
                 self._solvers.factorised.add(internals.solver_identity(block))
                 return self.solution(state, guess)
-            raise EvaluationError(f"in the statement {self.statement}, {error}") from error
+            solution = read(block.func)
         snes = solver.solver.snes
         self._by_absolute_tolerance = (
             snes.reason == _REASON.CONVERGED_FNORM_ABS
@@ -171,15 +177,12 @@ class ScriptedSolve:
         )
         return solution
 
-    def _solver(self) -> _Solver:
-        return self._solvers.of(self.statement)
-
-    def _lacks_its_preconditioner(self) -> bool:
+    def _lacks_its_preconditioner(self, solver: _Solver) -> bool:
         """Whether a failure may be for want of a solver object's ``Jp``, which is not taped."""
         block = self.statement.block
         if not internals.has_own_solver(block) or self._setup.direct:
             return False
-        linear = self._solver().solver.snes.reason in (0, _REASON.DIVERGED_LINEAR_SOLVE)
+        linear = solver.solver.snes.reason in (0, _REASON.DIVERGED_LINEAR_SOLVE)
         limited = "ksp_max_it" in self._parameters and len(block.function_space) == 1
         return linear and not (limited or self.is_factorised)
 
