@@ -17,7 +17,7 @@ from ...core.problem.ranks import Ranks, T
 _NUMERICAL = (71, 72, 81, 82, 91)
 
 
-def _is_failure(error: Exception) -> bool:
+def is_failure(error: Exception) -> bool:
     """Whether a model has no value at a point, as opposed to a mistake in it."""
     if isinstance(error, PETSc.Error):
         return error.ierr in _NUMERICAL
@@ -33,7 +33,7 @@ def together(ranks: Ranks, action: Callable[[], T]) -> T:
         except (ArityMismatch, ComplexComparisonError) as error:  # these are no Exceptions
             raise TypeError(f"UFL refused a form: {error}") from error
         except Exception as error:
-            if isinstance(error, EvaluationError) or not _is_failure(error):
+            if isinstance(error, EvaluationError) or not is_failure(error):
                 raise
             raise EvaluationError(" ".join(str(error).split()) or repr(error)) from error
 

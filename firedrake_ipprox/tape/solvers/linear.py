@@ -17,6 +17,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from ...core.problem.protocol import EvaluationError
 from ...core.problem.ranks import Array, Ranks
 from ..forms.templates import Compiled, Slots
+from ..graph.failures import is_failure
 from ..graph.operators import Sparse
 from ..graph.variables import read, write
 from ..upstream import internals
@@ -36,6 +37,7 @@ _CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_supernodal_switch": 150,
+    "mat_cholmod_print": 0,
 }
 
 
@@ -82,7 +84,7 @@ class Factorisation:
     """A KSP set up by ``parameters``, which options under ``prefix`` override."""
 
     def __init__(self, mat: PETSc.Mat, parameters: Mapping[str, Any], prefix: str) -> None:
-        self.ksp = PETSc.KSP().create(comm=mat.comm)
+        self.ksp, self._mat = PETSc.KSP().create(comm=mat.comm), mat
         self.ksp.setOperators(mat)
         self._options = petsctools.OptionsManager({"ksp_type": "preonly", **parameters}, prefix)
         self._options.set_from_options(self.ksp)
@@ -90,10 +92,16 @@ class Factorisation:
 
     def set_up(self) -> bool:
         """Factorise the matrix as it now is; false if that fails."""
-        self.ksp.setOperators(self.ksp.getOperators()[0])
+        self.ksp.setOperators(self._mat)
         self.ksp.pc.setFailedReason(0)
-        with self._options.inserted_options():
-            self.ksp.setUp()
+        try:
+            with self._options.inserted_options():
+                self.ksp.setUp()
+        except PETSc.Error as error:  # CHOLMOD raises at a bad pivot, where others set a reason
+            if not is_failure(error):
+                raise
+            self.ksp.pc.reset()  # it cannot start again from broken factors
+            return False
         return self.ksp.comm.tompi4py().allreduce(self.ksp.pc.getFailedReason() != 0) == 0
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
