@@ -23,9 +23,9 @@ from .interface.plotting import plot_field, plot_history, plot_result
 from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .interface.scipy_method import scipy_method
 from .interface.script_functional import ScriptFunctional
-from .tape.checks.errors import ReplayError, ReplayWarning
-from .tape.constraints.state_constraint import StateConstraint
-from .tape.norms.terms import GroupL2Norm, L1Norm
+from .tape.reading.constraints.state_constraint import StateConstraint
+from .tape.reading.norms.terms import GroupL2Norm, L1Norm
+from .tape.reading.script.errors import ReplayError, ReplayWarning
 
 __version__ = "0.1.0"
 

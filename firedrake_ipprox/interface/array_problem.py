@@ -12,10 +12,10 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.problem.barrier import check_bounds
-from ..core.problem.block_diagonal import BlockDiagonal
-from ..core.problem.protocol import EvaluationError, Problem, Sides, Sigma, Values
-from ..core.problem.ranks import EPSILON, Array, Operator, Ranks
+from firedrake_ipprox.core.problem.barrier import check_bounds
+from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Problem, Sides, Sigma, Values
+from firedrake_ipprox.core.problem.ranks import EPSILON, Array, Operator, Ranks
 
 
 @dataclass(frozen=True)

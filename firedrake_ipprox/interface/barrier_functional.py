@@ -11,15 +11,16 @@ from pyadjoint import AdjFloat, no_annotations
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..core.options import Options
-from ..core.problem.block_diagonal import BlockDiagonal
-from ..core.problem.kernels import Kernel, as_kernel
-from ..core.problem.oracle import Oracle, Point
-from ..core.problem.ranks import Array
-from ..core.start.immovable import ROUND_OFF, pin_immovable
-from ..core.terms.equalities import Equalities
-from ..tape.checks.errors import warn
-from ..tape.model import Model, unwrap
+from firedrake_ipprox.core.options import Options
+from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
+from firedrake_ipprox.core.problem.kernels import Kernel, as_kernel
+from firedrake_ipprox.core.problem.oracle import Oracle, Point
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.start.immovable import ROUND_OFF, pin_immovable
+from firedrake_ipprox.core.terms.equalities import Equalities
+from firedrake_ipprox.tape.model import Model
+from firedrake_ipprox.tape.reading.script.errors import warn
+from firedrake_ipprox.tape.reading.survey import unwrap
 
 
 class BarrierReducedFunctional(AbstractReducedFunctional):
@@ -48,7 +49,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         penalty = model.penalty(nodal=True)
         self._problem = model.problem()
         # A value must not depend on the calls before it.
-        model.manner.scripted = model.manner.cold = True
+        model.scripts.manner.scripted = model.scripts.manner.cold = True
         self._warn()
         inequalities = model.barrier(self._problem, self._kernel)
         equalities = self._no_equalities()
@@ -81,7 +82,7 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
         return equalities
 
     def _warn(self) -> None:
-        for text in self._model.messages()[1]:
+        for text in self._model.scripts.messages()[1]:
             warn(text)
 
     def _flatten(self, values: Any) -> Array:
@@ -93,13 +94,13 @@ class BarrierReducedFunctional(AbstractReducedFunctional):
     def __call__(self, values: Any) -> AdjFloat:
         oracle, x = self._oracle, self._flatten(values)
         self._point = None
-        self._model.refresh()
+        self._model.scripts.refresh()
         self._warn()
         oracle.barrier = self._model.barrier(self._problem, self._kernel)
         self._no_equalities()
         evaluated = self._problem.evaluate(x)
         self._point = self._without_immovable(oracle.point(evaluated))
-        self._model.settle(self._point.values.memento)
+        self._model.scripts.settle(self._point.values.memento)
         if not self._point.feasible:
             return AdjFloat(math.inf)
         return AdjFloat(evaluated.f + self.nu * oracle.barrier.value(self._point.slack))

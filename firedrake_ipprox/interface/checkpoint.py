@@ -22,15 +22,15 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from ..core.outer.run import Record, Run
-from ..core.problem.oracle import Oracle, Point
-from ..core.problem.ranks import Array
-from ..tape.graph.failures import together
-from ..tape.graph.problem import split
-from ..tape.graph.variables import Variable, owned, write
-from ..tape.model import Model
-from ..tape.spaces.transfer import transfer
-from ..tape.upstream.internals import distinctly_named
+from firedrake_ipprox.core.outer.run import Record, Run
+from firedrake_ipprox.core.problem.oracle import Oracle, Point
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.tape.evaluation.graph.failures import together
+from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.evaluation.graph.variables import Variable, owned, write
+from firedrake_ipprox.tape.evaluation.spaces.transfer import transfer
+from firedrake_ipprox.tape.model import Model
+from firedrake_ipprox.tape.upstream.internals import distinctly_named
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_ipprox"

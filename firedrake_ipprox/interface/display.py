@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 
-from ..core.outer.run import Record, Run
+from firedrake_ipprox.core.outer.run import Record, Run
 
 logger = logging.getLogger("firedrake_ipprox")
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.problem.ranks import Ranks
+from firedrake_ipprox.core.problem.ranks import Ranks
 
 
 def wants_to_stop(ranks: Ranks, callback: Callable[[Any], Any], argument: Any) -> bool:

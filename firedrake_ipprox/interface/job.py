@@ -10,16 +10,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from ..core.outer.run import Run, start_error
-from ..core.problem.protocol import EvaluationError, Values
-from ..core.problem.ranks import Array
-from ..core.start.first_barrier import WarmStart
-from ..core.start.violation import lack_of_room, violations
-from ..tape.checks.errors import warn
-from ..tape.graph.problem import split
-from ..tape.graph.variables import Variable
-from ..tape.model import is_first_rank, unwrap
-from ..tape.spaces.transfer import locate
+from firedrake_ipprox.core.outer.run import Run, start_error
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.start.first_barrier import WarmStart
+from firedrake_ipprox.core.start.violation import lack_of_room, violations
+from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.evaluation.graph.variables import Variable
+from firedrake_ipprox.tape.evaluation.spaces.transfer import locate
+from firedrake_ipprox.tape.reading.script.errors import warn
+from firedrake_ipprox.tape.reading.survey import is_first_rank, unwrap
+
 from .checkpoint import Checkpoint, Saved
 from .confirmation.by_script import ScriptCheck
 from .confirmation.on_tape import TapeCheck
@@ -68,7 +69,7 @@ class _Job:
         if posed is not self.posed:
             self.posed.problem.close()
         self.posed, self.model, path = posed, posed.model, self.request.checkpoint
-        notes, warnings = self.model.messages()
+        notes, warnings = self.model.scripts.messages()
         for note in notes:
             if note not in self.display.notes:
                 self.display.note(note)

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from ..core.problem.block_diagonal import BlockDiagonal
-from ..core.problem.protocol import Sigma
-from ..core.problem.ranks import Array, Operator, Ranks
-from ..core.regularizers.catalogue import GroupL2Norm, Weighted
-from ..core.regularizers.nodes import Nodes
-from ..core.terms.cones import Cones, Norm
-from ..tape.norms.terms import is_matrix
+from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
+from firedrake_ipprox.core.problem.protocol import Sigma
+from firedrake_ipprox.core.problem.ranks import Array, Operator, Ranks
+from firedrake_ipprox.core.regularizers.catalogue import GroupL2Norm, Weighted
+from firedrake_ipprox.core.regularizers.nodes import Nodes
+from firedrake_ipprox.core.terms.cones import Cones, Norm
+from firedrake_ipprox.tape.reading.norms.terms import is_matrix
+
 from .array_problem import ArrayConstraint
 
 #: This part of the diagonal keeps a factorisation from meeting round-off as a pivot.

@@ -17,14 +17,15 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from scipy.optimize import Bounds
 
-from ..core.options import Options, check_method, check_tol
-from ..core.problem.kernels import Kernel, as_kernel
-from ..core.problem.ranks import Ranks
-from ..core.regularizers.catalogue import Box, Regularizer
-from ..tape.constraints.state_constraint import StateConstraint
-from ..tape.controls.vector import communicator
-from ..tape.graph.failures import together
-from ..tape.model import unwrap
+from firedrake_ipprox.core.options import Options, check_method, check_tol
+from firedrake_ipprox.core.problem.kernels import Kernel, as_kernel
+from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.core.regularizers.catalogue import Box, Regularizer
+from firedrake_ipprox.tape.evaluation.graph.failures import together
+from firedrake_ipprox.tape.reading.constraints.state_constraint import StateConstraint
+from firedrake_ipprox.tape.reading.controls.vector import communicator
+from firedrake_ipprox.tape.reading.survey import unwrap
+
 from .arguments import bounds_by_control, from_scipy, pyadjoint_bounds, terms_by_control
 from .job import solve
 from .request import Request

@@ -10,8 +10,9 @@ import numpy as np
 from pyadjoint import no_annotations
 from pyadjoint.enlisting import Enlist
 
-from ..core.problem.ranks import Array, Ranks
-from ..tape.graph.variables import is_real
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
+from firedrake_ipprox.tape.evaluation.graph.variables import is_real
+
 from .result import Result
 
 _PIXELS = 240

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 from pyadjoint.enlisting import Enlist
 
-from ..core.options import Options
-from ..core.problem.kernels import Kernel
-from ..core.problem.oracle import Oracle
-from ..core.problem.ranks import Array
-from ..core.regularizers.catalogue import Regularizer
-from ..core.start.first_barrier import WarmStart
-from ..core.terms.equalities import Equalities
-from ..tape.controls.vector import Controls
-from ..tape.graph.problem import split
-from ..tape.model import Model
-from ..tape.spaces.transfer import transfer
+from firedrake_ipprox.core.options import Options
+from firedrake_ipprox.core.problem.kernels import Kernel
+from firedrake_ipprox.core.problem.oracle import Oracle
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.regularizers.catalogue import Regularizer
+from firedrake_ipprox.core.start.first_barrier import WarmStart
+from firedrake_ipprox.core.terms.equalities import Equalities
+from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.evaluation.spaces.transfer import transfer
+from firedrake_ipprox.tape.model import Model
+from firedrake_ipprox.tape.reading.controls.vector import Controls
+
 from .result import Result
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 
-from ..core.outer.run import Record, Run
-from ..core.problem.ranks import Array
-from ..core.problem.scaling import Tolerance
-from ..tape.checks.errors import ReplayError
+from firedrake_ipprox.core.outer.run import Record, Run
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.scaling import Tolerance
+from firedrake_ipprox.tape.reading.script.errors import ReplayError
 
 
 @dataclass(frozen=True, eq=False)

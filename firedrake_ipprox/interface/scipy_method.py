@@ -10,18 +10,24 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import Bounds, OptimizeResult
 
-from ..core.options import Options, check_method, check_tol
-from ..core.outer.run import Run
-from ..core.problem.barrier import Barrier
-from ..core.problem.geometry import Geometry
-from ..core.problem.kernels import Kernel, as_kernel
-from ..core.problem.oracle import Oracle
-from ..core.problem.ranks import Array, Ranks
-from ..core.regularizers.all_controls import Regularization
-from ..core.regularizers.catalogue import Regularizer, is_composite, resolve, separable_part
-from ..core.regularizers.nodes import Nodes
-from ..core.start.violation import lack_of_room, violations
-from ..core.terms.equalities import Equalities
+from firedrake_ipprox.core.options import Options, check_method, check_tol
+from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.core.problem.barrier import Barrier
+from firedrake_ipprox.core.problem.geometry import Geometry
+from firedrake_ipprox.core.problem.kernels import Kernel, as_kernel
+from firedrake_ipprox.core.problem.oracle import Oracle
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
+from firedrake_ipprox.core.regularizers.all_controls import Regularization
+from firedrake_ipprox.core.regularizers.catalogue import (
+    Regularizer,
+    is_composite,
+    resolve,
+    separable_part,
+)
+from firedrake_ipprox.core.regularizers.nodes import Nodes
+from firedrake_ipprox.core.start.violation import lack_of_room, violations
+from firedrake_ipprox.core.terms.equalities import Equalities
+
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display

@@ -23,13 +23,14 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..core.problem.ranks import Ranks
-from ..tape.checks.errors import ReplayError
-from ..tape.constraints.quantities import flatten_constraints
-from ..tape.controls.vector import Controls, communicator
-from ..tape.graph.variables import read, same, write
-from ..tape.script.recording_tape import RecordingTape
-from ..tape.upstream.types import Field
+from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.tape.evaluation.graph.variables import read, same, write
+from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constraints
+from firedrake_ipprox.tape.reading.controls.vector import Controls, communicator
+from firedrake_ipprox.tape.reading.script.errors import ReplayError
+from firedrake_ipprox.tape.reading.script.recording_tape import RecordingTape
+from firedrake_ipprox.tape.upstream.types import Field
+
 from .barrier_functional import BarrierReducedFunctional
 
 

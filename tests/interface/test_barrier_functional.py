@@ -8,7 +8,7 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from support import Membrane, both, largest, untaped
 
 from firedrake_ipprox import BarrierReducedFunctional, Kernel, PowerKernel, StateConstraint
-from firedrake_ipprox.tape.solvers.linear import Factorisation
+from firedrake_ipprox.tape.evaluation.solvers.linear import Factorisation
 
 
 class Sum(Kernel):

@@ -139,10 +139,14 @@ class _Grouped(Weighted):
         size = math.prod(shape)
         if nodes.ranks.any(len(nodes.weights) % size):
             raise ValueError(f"The control does not divide into groups of shape {shape}.")
-        weights = np.stack([self.sample(nodes), nodes.weights]).reshape(2, -1, size)
-        if nodes.ranks.any(~np.isclose(weights, weights[:, :, :1], atol=0)):
+        self.per_group(nodes.ranks, nodes.weights, size)
+        return shape, self.per_group(nodes.ranks, self.sample(nodes), size)
+
+    def per_group(self, ranks: Ranks, weights: Array, size: int) -> Array:
+        """The one weight that each run of ``size`` entries must have."""
+        if ranks.any(~np.isclose(weights, np.repeat(weights[::size], size), atol=0)):
             raise ValueError(f"{self!r} needs one weight for all entries of a group.")
-        return shape, weights[0, :, 0]
+        return weights[::size]
 
 
 class GroupL2Norm(_Grouped):

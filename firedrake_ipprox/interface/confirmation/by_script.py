@@ -6,12 +6,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from ...core.outer.run import Run, StartError, start_error
-from ...core.problem.protocol import EvaluationError, Values
-from ...core.problem.ranks import Array
-from ...core.problem.scaling import rough_length
-from ...tape.checks.errors import ReplayError
-from ...tape.checks.rerun import Rerun
+from firedrake_ipprox.core.outer.run import Run, StartError, start_error
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.scaling import rough_length
+from firedrake_ipprox.tape.reading.checks.rerun import Rerun
+from firedrake_ipprox.tape.reading.script.errors import ReplayError
+
 from ..request import Posed, Request, start_of
 from ..script_functional import ScriptFunctional
 from .differences import NOTED, TOLERATED, Difference, Outputs, in_slope, in_value, nearby
@@ -138,7 +139,7 @@ class ScriptCheck(TapeCheck):
         if not found.is_tolerable and self._holds(posed, run, here, near, scripted=True):
             value = self._difference(posed, run, point.values, here.outputs)
             if not value.is_tolerable:
-                theirs = Rerun(posed.problem, posed.model.manner).values(point.values)
+                theirs = Rerun(posed.problem, posed.model.scripts.manner).values(point.values)
                 return self._blame_solvers(posed, run, theirs, value)
             found = slope = Difference()  # the noise of a loose solver
         if not found.is_tolerable or found.size > NOTED and here.course not in self._courses:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.problem.barrier import NO_BOUND
-from ...core.problem.protocol import Values
-from ...core.problem.ranks import Array, Ranks
-from ...core.regularizers.all_controls import Regularization
-from ...tape.graph.problem import split
+from firedrake_ipprox.core.problem.barrier import NO_BOUND
+from firedrake_ipprox.core.problem.protocol import Values
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
+from firedrake_ipprox.core.regularizers.all_controls import Regularization
+from firedrake_ipprox.tape.evaluation.graph.problem import split
+
 from ..request import Posed
 
 #: As parts of the scale: a difference that gets a note, and one beyond a solver's tolerance.

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from ...core.outer.run import Run
-from ...core.problem.iterate import Iterate
-from ...core.problem.protocol import EvaluationError, Values
-from ...core.problem.ranks import Array
-from ...tape.checks.rerun import Rerun
+from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.core.problem.iterate import Iterate
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.tape.reading.checks.rerun import Rerun
+
 from ..request import Posed, Request, start_of
 from .differences import NOTED, TOLERATED, Difference, Outputs, in_value, nearby
 
@@ -46,13 +47,16 @@ class TapeCheck:
 
     def leave(self, posed: Posed, at: Values) -> None:
         """Leave the functional at a control."""
-        posed.model.settle(at.memento)
+        posed.model.scripts.settle(at.memento)
 
     def conclude(self, posed: Posed, run: Run) -> Posed | None:
         """Judge the end of ``run``. Returns a problem if the run is to go on with that."""
         if not run.succeeded:
             return None
-        at, rerun = self._iterate(run).point.values, Rerun(posed.problem, posed.model.manner)
+        at, rerun = (
+            self._iterate(run).point.values,
+            Rerun(posed.problem, posed.model.scripts.manner),
+        )
         try:
             theirs = rerun.values(at)
         except Exception as error:  # whatever it is, the result is not to be lost
@@ -106,7 +110,10 @@ class TapeCheck:
         self, posed: Posed, run: Run, theirs: Values, found: Difference
     ) -> Posed | None:
         """The script's solvers give ``theirs``: other solutions, or no accurate ones."""
-        at, rerun = self._iterate(run).point.values, Rerun(posed.problem, posed.model.manner)
+        at, rerun = (
+            self._iterate(run).point.values,
+            Rerun(posed.problem, posed.model.scripts.manner),
+        )
         cause = rerun.cause(at, theirs)
         if not rerun.follows_other_branch(at):
             return self._mismatch(run, cause, found.text)
@@ -118,7 +125,7 @@ class TapeCheck:
 
     def _pass(self, posed: Posed, run: Run, found: Difference) -> None:
         """The values agree. Say what is left of the difference."""
-        if not posed.model.manner.polished:
+        if not posed.model.scripts.manner.polished:
             self._confirm_stationarity(posed, run)
         if run.succeeded and found.size > NOTED:
             self.note(
@@ -133,7 +140,7 @@ class TapeCheck:
         term, norm = oracle.regularization.separable, oracle.geometry.dual_norm
         loose = posed.problem.gradient(at, 1.0, multiplier)
         try:
-            exact = Rerun(posed.problem, posed.model.manner).exact_gradient(at, multiplier)
+            exact = Rerun(posed.problem, posed.model.scripts.manner).exact_gradient(at, multiplier)
         except EvaluationError:
             return
         true = (

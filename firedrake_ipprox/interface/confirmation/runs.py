@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.problem.protocol import EvaluationError
-from ...core.problem.ranks import Array
-from ...core.regularizers.catalogue import Box, Regularizer
-from ...tape.constraints.quantities import flatten_constraints
-from ...tape.constraints.taped_quantity import TapedQuantity
-from ...tape.graph.failures import together
+from firedrake_ipprox.core.problem.protocol import EvaluationError
+from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.regularizers.catalogue import Box, Regularizer
+from firedrake_ipprox.tape.evaluation.graph.failures import together
+from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constraints
+from firedrake_ipprox.tape.reading.constraints.taped_quantity import TapedQuantity
+
 from ..arguments import terms_by_control
 from ..interrupts import RollCall
 from ..request import Posed, Request
@@ -105,7 +106,7 @@ class Runs:
     def nudged(self, x: Array, step: float) -> Array:
         """A control a ``step`` from ``x``, where there is no model yet to tell its units."""
         boxes: Any = [[term for term in own if isinstance(term, Box)] for own in self.request.terms]
-        penalty, _, _ = self.controls.penalty(boxes, self.ranks, "", nodal=True, rough=False)
+        penalty, _, _ = self.controls.penalty(boxes, self.ranks, "", nodal=True, has_norms=False)
         length = penalty.geometry.norm(x) or penalty.geometry.norm(np.ones_like(x))
         return nearby(penalty, self.ranks, x, length, step)
 

@@ -1,1 +1,1 @@
-"""All that depends on private parts, or on faults, of Firedrake and pyadjoint."""
+"""All that depends on private parts of Firedrake and pyadjoint."""

@@ -1,0 +1,1 @@
+"""Evaluating a model: its values and derivatives. Nothing here knows how it was read."""

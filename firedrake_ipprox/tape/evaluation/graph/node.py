@@ -1,0 +1,179 @@
+"""A model as a sequence of nodes, with its forward, tangent and adjoint sweeps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
+
+from firedrake_ipprox.core.problem.ranks import Array
+
+from .operators import Linear
+from .variables import Variable
+
+#: Tangents or adjoints by variable. One that is absent is zero.
+Sweep = dict[Variable, Array]
+
+
+class State(dict[Any, Any]):
+    """The value of every variable at one control, and what nodes want to remember.
+
+    Arrays in it are never changed, so the same array means the same value.
+    """
+
+    def __missing__(self, variable: Variable) -> Array:
+        if variable.constant is None:
+            raise KeyError(variable)
+        return variable.constant
+
+
+def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
+    sweep[variable] = sweep[variable] + values if variable in sweep else values
+
+
+class Scripted(Protocol):
+    """The script's own way to compute a node's outputs."""
+
+    inputs: list[Variable]
+
+    def prepare(self, state: State) -> None:
+        """Add to ``state`` what only the script's solver needs, such as its initial guess."""
+
+    def forward(self, state: State) -> None: ...
+
+    def close(self) -> None:
+        """Let go of the script's solvers, so that the next solve builds new ones."""
+
+
+class Node(ABC):
+    """One step of a model. Derivatives refer to the state last given to ``linearise``."""
+
+    inputs: list[Variable]
+    outputs: list[Variable]
+    #: Whether the node holds its operators from one sweep to the next.
+    keeps = False
+    scripted: Scripted | None = None
+
+    @abstractmethod
+    def forward(self, state: State) -> None:
+        """Add the outputs to ``state``, or raise :class:`EvaluationError`."""
+
+    def rerun(self, state: State) -> None:
+        """As ``forward``, but in the way of the script."""
+        (self.scripted or self).forward(state)
+
+    @property
+    def reads(self) -> list[Variable]:
+        """The inputs of ``forward`` and of ``rerun``."""
+        return [*self.inputs, *(self.scripted.inputs if self.scripted else ())]
+
+    @abstractmethod
+    def linearise(self, state: State) -> None:
+        """Get ready for sweeps at ``state``. It is called before each, so it must cache."""
+
+    @abstractmethod
+    def tangent(self, dots: Sweep) -> None:
+        """Add the outputs' tangents."""
+
+    @abstractmethod
+    def adjoint(self, bars: Sweep, remember: bool) -> None:
+        """Add to the inputs' adjoints; if ``remember``, these weight the second derivatives."""
+
+    @abstractmethod
+    def second(self, dots: Sweep, bars: Sweep) -> None:
+        """Like ``adjoint``, plus the second derivatives along the latest ``dots``."""
+
+    def footprint(self) -> dict[Any, float]:
+        """The bytes that ``keeps`` would take, under names that nodes share if they can."""
+        return {}
+
+    def release(self) -> None:  # noqa: B027
+        """Let go of every array of the last state."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what is large."""
+
+
+class Curve(NamedTuple):
+    """The block ``factor * operator`` of a symmetric Hessian; its mirror image is implied."""
+
+    row: Variable
+    column: Variable
+    operator: Linear
+    factor: float = 1.0
+
+
+class MatrixNode(Node):
+    """A node with one output and assembled derivatives: ``A d(output) = sum G d(input)``.
+
+    ``A`` is the identity unless a subclass inverts it.
+    """
+
+    def __init__(self, inputs: list[Variable], output: Variable) -> None:
+        self.inputs, self.output, self.outputs = inputs, output, [output]
+        self.state = State()
+        self.multiplier: Array | None = None
+        self._jacobians: list[tuple[Variable, Linear]] | None = None
+        self._curves: list[Curve] | None = None
+
+    @abstractmethod
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        """Each active input with its ``G`` at ``self.state``."""
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        """The second derivatives of ``multiplier`` times the node's equation."""
+        return []
+
+    def pivot(self) -> Linear | None:
+        """``A``, unless it is the identity."""
+        return None
+
+    def invert(self, rhs: Array, transpose: bool) -> Array:
+        return rhs
+
+    @property
+    def jacobians(self) -> list[tuple[Variable, Linear]]:
+        if self._jacobians is None or not self.keeps:
+            self._jacobians = self.assemble_jacobians()
+        return self._jacobians
+
+    @property
+    def curves(self) -> list[Curve]:
+        if self._curves is None or not self.keeps:
+            self._curves = [] if self.multiplier is None else self.assemble_curves(self.multiplier)
+        return self._curves
+
+    def names(self, variables: list[Variable]) -> list[Any] | None:
+        """What tells the values of ``variables``, and then the multiplier, from other nodes'."""
+        names = [v if v.active else id(v.constant) for v in variables]
+        return [*names, self] if self.keeps else None
+
+    def release(self) -> None:
+        self.state, self.multiplier, self._jacobians, self._curves = State(), None, None, None
+
+    def linearise(self, state: State) -> None:
+        if state is not self.state:
+            self.state, self._jacobians, self._curves = state, None, None
+
+    def tangent(self, dots: Sweep) -> None:
+        terms = [
+            operator.apply(dots[source]) for source, operator in self.jacobians if source in dots
+        ]
+        if terms:
+            dots[self.output] = self.invert(sum(terms[1:], terms[0]), False)
+
+    def adjoint(self, bars: Sweep, remember: bool) -> None:
+        multiplier = None
+        if self.output in bars:
+            multiplier = self.invert(bars[self.output], True)
+            for source, operator in self.jacobians:
+                accumulate(bars, source, operator.apply_transpose(multiplier))
+        if remember:
+            self.multiplier, self._curves = multiplier, None
+
+    def second(self, dots: Sweep, bars: Sweep) -> None:
+        for row, column, operator, factor in self.curves:
+            if column in dots:
+                accumulate(bars, row, factor * operator.apply(dots[column]))
+            if row is not column and row in dots:
+                accumulate(bars, column, factor * operator.apply_transpose(dots[row]))
+        self.adjoint(bars, False)

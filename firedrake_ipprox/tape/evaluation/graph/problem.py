@@ -1,0 +1,193 @@
+"""A graph of nodes as a problem for the core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import accumulate as accumulated
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
+from firedrake_ipprox.core.problem.protocol import Problem, Values
+from firedrake_ipprox.core.problem.ranks import Array
+
+from .ensemble import Team
+from .memory import opened
+from .node import MatrixNode, Node, State, Sweep, accumulate
+from .variables import Variable, owned, shared
+
+
+def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
+    ends = list(accumulated(variable.size for variable in variables))
+    return [flat[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def join(variables: Sequence[Variable], sweep: Sweep) -> Array:
+    return np.concatenate(
+        [np.empty(0), *(sweep[v] if v in sweep else np.zeros(v.size) for v in variables)]
+    )
+
+
+class GraphProblem(Problem):
+    """``nodes`` map ``controls`` to ``quantities`` and to the terms of the objective.
+
+    ``objective`` has each term with its factor; ``extras`` are terms that every
+    member of ``team`` holds for the whole. ``listener`` hears of evaluations.
+    """
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        controls: list[Variable],
+        objective: tuple[Variable, float],
+        sign: float,
+        extras: list[Variable],
+        quantities: list[Variable],
+        team: Team,
+    ) -> None:
+        self.nodes, self.controls, self.quantities, self.team = nodes, controls, quantities, team
+        self.objective, self.sign, self.extras = objective, sign, extras
+        self.ranks = controls[0].ranks
+        self.listener: Any = None
+        self._state = State()
+        self._felt: dict[bool, list[Node]] = {}
+
+    def begin(self, x: Array) -> State:
+        return State(zip(self.controls, split(self.controls, x), strict=True))
+
+    def own_objective(self, state: State) -> float:
+        variable, factor = self.objective
+        return factor * shared(self.ranks, state[variable])
+
+    def values(self, x: Array, state: State) -> Values:
+        extra = self.team.controls.sum([state[v].sum() for v in self.extras])
+        f = self.sign * self.team.objective(self.own_objective(state)) + extra
+        return Values(
+            x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
+        )
+
+    @PETSc.Log.EventDecorator("ipprox state")
+    def sweep(self, state: State, scripted: bool = False) -> None:
+        """Fill ``state``, which has the controls; if ``scripted``, in the way of the script."""
+
+        def run() -> None:
+            for node in self.nodes:
+                (node.rerun if scripted else node.forward)(state)
+
+        with self._new_solvers() if scripted else nullcontext():
+            self.team.agreed(run)
+
+    @contextmanager
+    def _new_solvers(self) -> Iterator[None]:
+        """Solvers for one run of the script: one that has run may keep a Jacobian or a step."""
+        solves = [node.scripted for node in opened(self.nodes) if node.scripted]
+        for solve in solves:
+            solve.close()
+        try:
+            yield
+        finally:
+            for solve in solves:
+                solve.close()
+
+    def quietly(self, x: Array, scripted: bool = False) -> Values:
+        """As ``evaluate``, unheard by the listener."""
+        self.sweep(state := self.begin(x), scripted)
+        return self.values(x, state)
+
+    def evaluate(self, x: Array) -> Values:
+        state = self.begin(x)
+        if self.listener:
+            self.listener.before_evaluation(state)
+        self.sweep(state)
+        if self.listener:
+            self.listener.after_evaluation(state, self.own_objective(state))
+        return self.values(x, state)
+
+    def _linearise(self) -> None:
+        for node in self.nodes:
+            node.linearise(self._state)
+
+    def _seeds(self, multiplier: Array) -> Sweep:
+        bars: Sweep = {}
+        pieces = split(self.quantities, multiplier)
+        felt = self.ranks.add(np.array([piece.any() for piece in pieces], float))
+        for variable, piece, is_felt in zip(self.quantities, pieces, felt, strict=True):
+            if variable.active and is_felt:
+                accumulate(bars, variable, piece)
+        return bars
+
+    def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
+        def run() -> None:
+            self._linearise()
+            for node in reversed(self.nodes):
+                step(node)
+
+        self.team.agreed(run)
+        return join(self.controls, bars)
+
+    @PETSc.Log.EventDecorator("ipprox adjoint")
+    def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
+        self._state, self._felt, bars = at.memento, {}, self._seeds(multiplier)
+        own = self.own_objective(self._state)
+        variable, factor = self.objective
+        accumulate(
+            bars, variable, owned(self.ranks, weight * self.sign * factor * self.team.weight(own))
+        )
+        for extra in self.extras:
+            accumulate(bars, extra, owned(self.ranks, weight * self.team.share))
+        reverse = partial(self._reverse, bars, lambda node: node.adjoint(bars, True))
+        return self.team.derivative(
+            self.listener.derivative(self._state, own, reverse) if self.listener else reverse()
+        )
+
+    @PETSc.Log.EventDecorator("ipprox adjoint")
+    def pullback(self, multiplier: Array) -> Array:
+        bars = self._seeds(multiplier)
+        return self.team.derivative(self._reverse(bars, lambda node: node.adjoint(bars, False)))
+
+    def _behind(self, for_hessian: bool) -> list[Node]:
+        """The nodes whose tangents reach the quantities, or else a second derivative."""
+        if for_hessian not in self._felt:
+            wanted, felt = set(self.quantities), []
+            for node in reversed(self.nodes):
+                known = not for_hessian or isinstance(node, MatrixNode) and node.keeps
+                if for_hessian and isinstance(node, MatrixNode) and known:
+                    wanted.update(v for curve in node.curves for v in curve[:2])
+                if not known or not wanted.isdisjoint(node.outputs):
+                    wanted.update(node.inputs)
+                    felt.append(node)
+            self._felt[for_hessian] = felt[::-1]
+        return self._felt[for_hessian]
+
+    def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:
+        dots: Sweep = dict(self.begin(dx))
+
+        def run() -> None:
+            self._linearise()
+            for node in self._behind(for_hessian):
+                node.tangent(dots)
+
+        self.team.agreed(run)
+        return dots
+
+    @PETSc.Log.EventDecorator("ipprox tangent")
+    def tangent(self, dx: Array) -> Array:
+        return join(self.quantities, self._tangents(dx))
+
+    @PETSc.Log.EventDecorator("ipprox Hessian action")
+    def hessian(self, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
+        if not self.team.additive:
+            raise NotImplementedError("an ensemble with a gather_functional has no Hessian")
+        dots = self._tangents(dx, for_hessian=True)
+        dc = join(self.quantities, dots)
+        bars = self._seeds(sigma * dc)
+        return self.team.derivative(self._reverse(bars, lambda node: node.second(dots, bars))), dc
+
+    def close(self) -> None:
+        for node in self.nodes:
+            node.close()
+        self.listener = None

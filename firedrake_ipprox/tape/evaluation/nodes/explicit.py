@@ -1,0 +1,266 @@
+"""The explicit steps of a model: linear maps, float arithmetic, integrals, interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from firedrake_ipprox.core.problem.protocol import EvaluationError
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
+
+from ...upstream.types import Expr, Holder, Space
+from ..forms.quadrature_rules import breaks_polynomials, is_exact, pin
+from ..forms.templates import (
+    Compiled,
+    HessianBlock,
+    Slots,
+    Unreadable,
+    nodal_measure,
+    second_derivatives,
+    vanishes,
+)
+from ..graph.node import Curve, MatrixNode, State
+from ..graph.operators import Column, Linear, Selection, Transposed
+from ..graph.variables import Variable, is_real, owned, read, shared
+
+#: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
+MATRIX_BYTES = 500
+
+
+class AffineNode(MatrixNode):
+    """``output = sum operator(input)``."""
+
+    keeps = True
+
+    def __init__(self, terms: Sequence[tuple[Variable, Linear]], output: Variable) -> None:
+        super().__init__([source for source, _ in terms], output)
+        self.terms = terms
+
+    def forward(self, state: State) -> None:
+        images = (operator.apply(state[source]) for source, operator in self.terms)
+        state[self.output] = sum(images, np.zeros(self.output.size))
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        return [term for term in self.terms if term[0].active]
+
+
+def curve(
+    inputs: Sequence[Variable], i: int, j: int, operator: Linear, factor: float
+) -> list[Curve]:
+    """The Hessian block of inputs ``i <= j``, which may be one variable twice."""
+    block = Curve(inputs[i], inputs[j], operator, factor)
+    if i != j and inputs[i] is inputs[j]:
+        return [block, block._replace(operator=Transposed(operator))]
+    return [block]
+
+
+class ArithmeticNode(MatrixNode):
+    """A float from floats. ``formula(indices)`` is its derivative by those inputs."""
+
+    keeps = True
+
+    def __init__(
+        self,
+        formula: Callable[[tuple[int, ...]], Callable[..., float]],
+        inputs: list[Variable],
+        output: Variable,
+    ) -> None:
+        super().__init__(inputs, output)
+        self.formula = formula
+        self._active = [k for k, source in enumerate(inputs) if source.active]
+
+    def _evaluate(self, state: State, *indices: int) -> float:
+        arguments = [np.float64(shared(self.output.ranks, state[source])) for source in self.inputs]
+        with np.errstate(all="ignore"):
+            return float(self.formula(indices)(*arguments))
+
+    def _operator(self, value: float) -> Linear:
+        return Column(self.output.ranks, owned(self.output.ranks, value))
+
+    def forward(self, state: State) -> None:
+        value = self._evaluate(state)
+        if not np.isfinite(value):
+            raise EvaluationError("float arithmetic on the tape gave NaN or infinity")
+        state[self.output] = owned(self.output.ranks, value)
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        return [
+            (self.inputs[k], self._operator(self._evaluate(self.state, k))) for k in self._active
+        ]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        factor, curves = shared(self.output.ranks, multiplier), []
+        for i, j in combinations_with_replacement(self._active, 2):
+            if value := self._evaluate(self.state, i, j):
+                curves += curve(self.inputs, i, j, self._operator(value), factor)
+        return curves
+
+
+class PairingNode(MatrixNode):
+    """The value of a Cofunction at a Function."""
+
+    keeps = True
+
+    def forward(self, state: State) -> None:
+        ranks, (a, b) = self.output.ranks, self.inputs
+        state[self.output] = owned(ranks, ranks.dot(state[a], state[b]))
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        pairs = zip(self.inputs, reversed(self.inputs), strict=True)
+        return [(a, Transposed(Column(a.ranks, self.state[b]))) for a, b in pairs if a.active]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        ranks, (a, b) = self.output.ranks, self.inputs
+        identity = Selection.identity(ranks, a.size)
+        return [Curve(a, b, identity, shared(ranks, multiplier))] if a.active and b.active else []
+
+
+class Integral:
+    """The template of a 0-form or a 1-form. For a 1-form, the last slot holds its adjoint."""
+
+    def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
+        variables, self._tests = list(inputs.values()), form.arguments()
+        self.slots = Slots(
+            ranks, [*variables, *(Variable(ranks, t.function_space()) for t in self._tests)]
+        )
+        self.form = self.slots.substitute(pin(form), list(inputs))
+        self.value = Compiled(self.slots, self.form)
+        self.active = [k for k, variable in enumerate(variables) if variable.active]
+        rank = len(self._tests)
+        derivatives = {k: self.slots.differentiate(self.form, k, rank) for k in self.active}
+        self.jacobians = [
+            (k, Compiled(self.slots, d, not rank))
+            for k, d in derivatives.items()
+            if not vanishes(d)
+        ]
+
+    @cached_property
+    def hessians(self) -> list[HessianBlock]:
+        weighted = ufl.replace(self.form, dict.fromkeys(self._tests, self.slots.holders[-1]))
+        return second_derivatives(self.slots, weighted, self.active)
+
+    @cached_property
+    def is_dear_quadratic(self) -> bool:
+        """Whether it is quadratic in its active inputs, but has a rule of high degree."""
+        slots, integrals = self.slots, self.form.integrals()
+        active = {slots.holders[k] for k in self.active}
+        if self.form.arguments() or any(slots.variables[k].scalar for k in self.active):
+            return False
+        operands = (
+            operand
+            for integral in integrals
+            for term in unique_pre_traversal(integral.integrand())
+            for operand in breaks_polynomials(term)
+        )
+        return (
+            not all(map(is_exact, integrals))
+            and all(active.isdisjoint(extract_coefficients(operand)) for operand in operands)
+            and all(hessian.constant for *_, hessian in self.hessians)
+        )
+
+    def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
+        """What the Hessians need beyond the inputs, and the factor they take."""
+        return ([multiplier], 1.0) if self._tests else ([], shared(output.ranks, multiplier))
+
+
+class Diagonal:
+    """The template of the diagonal of a 2-form that does not depend on the controls."""
+
+    def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
+        slots = Slots(ranks, list(inputs.values()))
+        if slots.active:
+            raise Unreadable("a diagonal depends on the control")
+        self.value = Compiled(slots, slots.substitute(form, list(inputs)), diagonal=True)
+        self.jacobians: list[tuple[int, Compiled]] = []
+
+
+class Interpolant:
+    """The template of an expression interpolated into ``space``."""
+
+    def __init__(
+        self, expression: Expr, inputs: Mapping[Holder, Variable], ranks: Ranks, space: Space
+    ) -> None:
+        variables = list(inputs.values())
+        mixed = (v.space for v in variables if v.active and len(v.space) > 1)
+        if len(space) > 1 or any(is_real(part) for each in (space, *mixed) for part in each):
+            raise Unreadable("an expression is interpolated into a mixed space, or with a Real one")
+        self.space = space
+        self.slots = Slots(ranks, [*variables, Variable(ranks, space)])
+        self.expression = self.slots.substitute(expression, list(inputs))
+        self.value = Compiled(self.slots, fd.interpolate(self.expression, space))
+        self.active = [k for k, variable in enumerate(variables) if variable.active]
+        self.jacobians = []
+        for k in self.active:
+            derivative = self.slots.differentiate(self.expression, k, 1)
+            if not vanishes(derivative):
+                self.jacobians.append((k, Compiled(self.slots, fd.interpolate(derivative, space))))
+        self._measure = None
+        if not all(jacobian.constant for _, jacobian in self.jacobians):
+            if set(extract_domains(expression)) != {space.mesh()}:
+                raise Unreadable("a nonlinear expression is interpolated onto another mesh")
+            self._measure = nodal_measure(space)
+
+    @cached_property
+    def hessians(self) -> list[HessianBlock]:
+        # A sum over nodes is an integral whose quadrature points are the nodes.
+        if self._measure is None:
+            return []
+        factor, measure = self._measure
+        weighted = factor * ufl.inner(self.expression, self.slots.holders[-1]) * measure
+        return second_derivatives(self.slots, weighted, self.active)
+
+    @cached_property
+    def _sharing(self) -> Array:
+        """How many cells count each node."""
+        assert self._measure is not None
+        factor, measure = self._measure
+        test = fd.TestFunction(self.space)
+        total = sum(test[index] if index else test for index in np.ndindex(test.ufl_shape))
+        return read(fd.assemble(factor * total * measure))
+
+    def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
+        return [multiplier / self._sharing] if self.hessians else [], 1.0
+
+
+class TemplateNode(MatrixNode):
+    """An integral or an interpolant of ``inputs``."""
+
+    def __init__(self, template: Integral | Interpolant, inputs: list[Variable], output: Variable):
+        super().__init__(inputs, output)
+        self.template = template
+
+    def footprint(self) -> dict[Any, float]:
+        names = self.names(self.inputs)
+        return {
+            jacobian.place(names): MATRIX_BYTES * self.inputs[k].space.dim()
+            for k, jacobian in self.template.jacobians
+        }
+
+    def forward(self, state: State) -> None:
+        state[self.output] = self.template.value.vector([state[source] for source in self.inputs])
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        arrays = [self.state[source] for source in self.inputs]
+        return [
+            (self.inputs[k], jacobian.operator(arrays, self.names(self.inputs)))
+            for k, jacobian in self.template.jacobians
+        ]
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        extra, factor = self.template.weigh(self.output, multiplier)
+        arrays = [self.state[source] for source in self.inputs] + extra
+        names = self.names(self.inputs)
+        return [
+            block
+            for i, j, hessian in self.template.hessians
+            for block in curve(self.inputs, i, j, hessian.operator(arrays, names), factor)
+        ]

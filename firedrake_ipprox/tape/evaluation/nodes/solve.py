@@ -1,0 +1,253 @@
+"""A state equation as a node: warm-started Newton, and one Jacobian for every sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import astuple, dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from firedrake_ipprox.core.problem.protocol import EvaluationError
+from firedrake_ipprox.core.problem.ranks import Array
+
+from ..graph.node import Curve, MatrixNode, Scripted, State
+from ..graph.operators import Linear, RowScaled, Selection, Sparse
+from ..graph.variables import Variable
+from ..solvers.equation import Equation
+from ..solvers.linear import REFINED, JacobianSolver
+from .explicit import MATRIX_BYTES, curve
+
+#: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
+_FACTOR_BYTES = 1500
+#: What a Firedrake solver takes, however small its matrix.
+_SOLVER_BYTES = 1e6
+#: The backward error beyond which a factorisation has failed.
+_BACKWARD_ERROR = 1e-8
+
+
+@dataclass
+class Manner:
+    """How all solves of a model run.
+
+    A ``scripted`` one runs through the script's own solver, and ends at our own accuracy
+    only if ``polished``. A ``cold`` one starts from the script's guess.
+    """
+
+    scripted: bool = False
+    cold: bool = False
+    polished: bool = True
+
+    @contextmanager
+    def set_to(self, other: Manner) -> Iterator[None]:
+        before = astuple(self)
+        self.scripted, self.cold, self.polished = astuple(other)
+        try:
+            yield
+        finally:
+            self.scripted, self.cold, self.polished = before
+
+
+class ScriptSolver(Scripted, Protocol):
+    """The script's own solver for an equation."""
+
+    #: The script's initial guess.
+    start: Variable
+    #: How many Newton steps it takes, if that number is fixed.
+    steps: int
+    #: The names of its callbacks. They expect to be called in every solve.
+    callbacks: list[str]
+
+    @property
+    def is_blunt(self) -> bool:
+        """Whether an absolute tolerance could accept a near guess unchanged."""
+
+    def solution(self, state: State, guess: Array | None = None) -> Array: ...
+
+    def fault(self) -> str:
+        """The likeliest reason, with its remedy, why the last solution was not the equation's."""
+
+
+class SolveNode(MatrixNode):
+    """``F(output, inputs) + load = 0``, with ``output = boundary`` at the Dirichlet nodes.
+
+    ``variables`` go with the equation's slots, and end with the output. ``boundary``
+    vanishes at all other nodes. A projection is not ``scripted``, and of a fixed number of
+    Newton steps the last stands for all.
+    """
+
+    scripted: ScriptSolver | None
+
+    def __init__(
+        self,
+        equation: Equation,
+        variables: list[Variable],
+        boundary: Variable,
+        load: Variable | None,
+        manner: Manner,
+    ) -> None:
+        *inputs, output = variables
+        super().__init__([*inputs, boundary, *filter(None, [load])], output)
+        self.equation, self.variables, self.boundary = equation, variables, boundary
+        self.load, self.manner = load, manner
+        #: The solution at the last control, if that is kept.
+        self.guess: Array | None = None
+        #: The solver, and the slot values that it had when it was last ready for this node.
+        self._at: tuple[JacobianSolver, list[Array] | None] | None = None
+
+    def footprint(self) -> dict[Any, float]:
+        equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
+        sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
+        setup = equation.setting.setup
+        factors = MATRIX_BYTES if setup.diagonal else _FACTOR_BYTES
+        return sizes | {
+            equation.pivot.place(names): factors * rows + _SOLVER_BYTES * (not setup.direct)
+        }
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last accurate linear solve."""
+        return self.equation.solver(self.names(self.variables)).iterations
+
+    def _arrays(self, state: State, solution: Array) -> list[Array]:
+        return [*(state[v] for v in self.variables[:-1]), solution]
+
+    def with_boundary(self, state: State, y: Array | float) -> Array:
+        return np.where(self.equation.free, y, state[self.boundary])
+
+    def residual(self, state: State, y: Array) -> Array:
+        residual = self.equation.residual.vector(self._arrays(state, y))
+        return self.equation.free * (residual + state[self.load] if self.load else residual)
+
+    def forward(self, state: State) -> None:
+        manner, scripted, linear = self.manner, self.scripted, self.equation.linear
+        if scripted is None or scripted.steps > 1 and self.equation.setting.lagged:
+            y = self._solve(state, state[self.boundary] if self.guess is None else self.guess)
+        elif not self.output.active:
+            y = scripted.solution(state)
+        elif scripted.callbacks or manner.scripted and not (manner.polished and linear):
+            y = self._by_script(state, scripted, warm=not manner.cold)
+        else:
+            y = self._by_newton(state, scripted)
+        state[self.output] = y
+        self.guess = y if self.keeps else None
+
+    def _by_newton(self, state: State, scripted: ScriptSolver) -> Array:
+        """From the last solution, then from the accepted one, and then as the script would.
+
+        The last may belong to a trial control that was far off.
+        """
+        known = [self.guess, self.state.get(self.output)] * (not self.manner.cold)
+        guesses = list({id(guess): guess for guess in known if guess is not None}.values())
+        if not guesses:
+            scripted.prepare(state)
+            guesses = [state[scripted.start]]
+        if self.equation.linear:
+            return self._solve(state, guesses[0])
+        for guess in guesses:
+            with suppress(EvaluationError):
+                return self._solve(state, guess)
+        return self._by_script(state, scripted, warm=False)
+
+    def _by_script(self, state: State, scripted: ScriptSolver, warm: bool) -> Array:
+        y, lagged = None, self.equation.setting.lagged
+        if warm and self.guess is not None and not (lagged or scripted.is_blunt):
+            with suppress(EvaluationError):
+                y = scripted.solution(state, self.guess)
+        y = scripted.solution(state) if y is None else y
+        # Where the state vanishes, round-off may keep Newton's method from our relative accuracy.
+        with suppress(EvaluationError):
+            y = self._solve(state, y) if self.manner.polished else y
+        return y
+
+    def _solve(self, state: State, guess: Array) -> Array:
+        equation = self.equation
+        solver = equation.solver(self.names(self.variables))
+        if equation.linear and equation.setting.setup.direct:
+            return self._solve_directly(state, solver)
+        y = self.with_boundary(state, guess)
+        if self.scripted and "nullspace" in equation.setting.setup.keywords:
+            # No step changes the part in the nullspace, so it is that of the script's guess.
+            self.scripted.prepare(state)
+            start = self.with_boundary(state, state[self.scripted.start])
+            y = self.with_boundary(state, start + solver.without_nullspace(y - start))
+        if equation.linear:
+            solver.prepare(self._arrays(state, y))
+        return equation.newton.solve(
+            lambda y: self.residual(state, y), lambda y: self._arrays(state, y), solver, y
+        )
+
+    def _solve_directly(self, state: State, solver: JacobianSolver) -> Array:
+        lifted = state[self.boundary]
+        solver.prepare(self._arrays(state, lifted))
+        load = self.residual(state, lifted)
+        step = self.equation.free * solver.solve(load)
+        assert solver.matrix is not None
+        error, size = self.output.norms(solver.matrix.apply(step) - load, load).sum(axis=1)
+        if not error <= _BACKWARD_ERROR * size:
+            rough = solver.matrix.apply(step * self.output.ranks.random(len(step)))
+            if not error <= _BACKWARD_ERROR * (size + self.output.norms(rough).sum()):
+                raise EvaluationError("a linear state solve failed or gave NaN")
+        return lifted - step
+
+    def _solver(self) -> JacobianSolver:
+        if self._at is None or self._at[1] is not self._at[0].arrays:
+            solver = self.equation.solver(self.names(self.variables))
+            solver.prepare(self._arrays(self.state, self.state[self.output]))
+            self._at = (solver, solver.arrays) if self.keeps else None
+            return solver
+        return self._at[0]
+
+    def linearise(self, state: State) -> None:
+        if state is not self.state and self.keeps:
+            self.guess, self._at = state[self.output], None
+        super().linearise(state)
+
+    def invert(self, rhs: Array, transpose: bool) -> Array:
+        return self._solver().solve(rhs, transpose, REFINED if self.manner.polished else None)
+
+    def pivot(self) -> Sparse:
+        solver = self._solver()
+        if solver.setup.direct and solver.matrix is not None:
+            return solver.matrix
+        arrays, names = (
+            self._arrays(self.state, self.state[self.output]),
+            self.names(self.variables),
+        )
+        matrix = self.equation.pivot.operator(arrays, names)
+        assert isinstance(matrix, Sparse)
+        return matrix
+
+    def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
+        equation, ranks = self.equation, self.output.ranks
+        arrays, names = (
+            self._arrays(self.state, self.state[self.output]),
+            self.names(self.variables),
+        )
+        identity = Selection.identity(ranks, self.output.size)
+        terms: list[tuple[Variable, Linear]] = []
+        for k, jacobian in equation.jacobians.items():
+            source = self.boundary if k == equation.unknown else self.variables[k]
+            if source.active:
+                operator = jacobian.operator(arrays, names)
+                terms.append((source, RowScaled(ranks, equation.outward, operator)))
+        if self.load and self.load.active:
+            terms.append((self.load, RowScaled(ranks, equation.outward, identity)))
+        if self.boundary.active:
+            terms.append((self.boundary, identity))
+        return terms
+
+    def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        solution, names = self.state[self.output], self.names(self.variables)
+        arrays = [*self._arrays(self.state, solution), self.equation.free * multiplier]
+        return [
+            block
+            for i, j, hessian in self.equation.hessians
+            for block in curve(self.variables, i, j, hessian.operator(arrays, names), -1.0)
+        ]
+
+    def close(self) -> None:
+        self.equation.close()
+        if self.scripted:
+            self.scripted.close()

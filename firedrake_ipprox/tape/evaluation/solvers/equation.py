@@ -1,0 +1,154 @@
+"""The template of a state equation: its residual, derivatives and solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from firedrake_ipprox.core.problem.ranks import Ranks
+
+from ...upstream import internals
+from ...upstream.types import Holder
+from ..forms.quadrature_rules import pin
+from ..forms.templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
+from ..graph.variables import Variable, read, write
+from .linear import DirectSolver, JacobianSolver, SolverSetup, UserSolver
+from .snes import Newton
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that is not in an equation's forms.
+
+    The script either iterates until the residual vanishes, or takes ``one_step``
+    from the unknown's previous value; that step is ``lagged`` if the value matters.
+    ``conditions`` identifies the nodes of ``bcs``.
+    """
+
+    setup: SolverSetup
+    one_step: bool
+    lagged: bool
+    projection: bool
+    conditions: Any
+    compiler: tuple[tuple[str, Any], ...]
+    bcs: Sequence[fd.DirichletBC] = field(compare=False)
+    approximation: ufl.Form | None = field(compare=False)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative residual, or the absolute one, at which the script's solver stops."""
+        given = self.setup.parameters
+        if not self.one_step:
+            return max(float(given.get("snes_rtol", 1e-8)), float(given.get("snes_atol", 0)))
+        if self.setup.direct:
+            return 0.0
+        return max(float(given.get("ksp_rtol", 1e-7)), float(given.get("ksp_atol", 0)))
+
+
+class Equation:
+    r"""A residual form in slots. The last slot holds its adjoint.
+
+    ``forms`` is :math:`(F,)`, :math:`(F, J)` or :math:`(a, L)`, with :math:`y` the last of
+    ``inputs``. A lagged step from :math:`y_0`, the last but one, has the residual
+    :math:`F(y_0) + J(y_0)(y - y_0)`, where :math:`F(y) = a(y) - L` and :math:`J = a`.
+    """
+
+    def __init__(
+        self,
+        forms: Sequence[ufl.Form],
+        inputs: Mapping[Holder, Variable],
+        ranks: Ranks,
+        setting: Setting,
+    ) -> None:
+        variables, self.setting = list(inputs.values()), setting
+        self.state, self.unknown = variables[-1], len(variables) - 1
+        self.slots = slots = Slots(ranks, [*variables, self.state])
+        self.form = self._residual([slots.substitute(form, list(inputs)) for form in forms])
+        self.bcs = [internals.bc_with(bc, 0) for bc in setting.bcs]
+        marks = write(fd.Function(self.state.space), np.ones(self.state.size))
+        for bc in self.bcs:
+            bc.zero(marks)
+        #: True away from Dirichlet conditions.
+        self.free = read(marks) != 0
+        #: What takes a term of the residual to the other side of the equation.
+        self.outward = -1.0 * self.free
+        self.residual = Compiled(slots, self.form)
+        self.active = [k for k, variable in enumerate(variables) if variable.active]
+        derivatives = {
+            k: slots.differentiate(self.form, k, 1) for k in {*self.active, self.unknown}
+        }
+        self.jacobians = {
+            k: Compiled(slots, derivatives[k]) for k in self.active if not vanishes(derivatives[k])
+        }
+        trial = fd.TrialFunction(self.state.space)
+        pivot = (
+            expand_derivatives(ufl.derivative(self.form, slots.holders[self.unknown], trial))
+            if self.state.scalar
+            else derivatives[self.unknown]
+        )
+        self.pivot = Compiled(slots, pivot, bcs=self.bcs)
+        self.linear = self.unknown not in self.pivot.uses
+        self._approximation = setting.approximation
+        if setting.approximation is not None:
+            self._approximation = slots.substitute(setting.approximation, list(inputs))
+        self._solvers: dict[Any, JacobianSolver] = {}
+
+    def _residual(self, forms: list[ufl.Form]) -> ufl.Form:
+        y = self.slots.holders[self.unknown]
+        setting, compiler = self.setting, dict(self.setting.compiler)
+        if setting.projection:
+            forms = [pin(form) for form in forms]
+        residual, matrix = forms[0], forms[-1]
+        if len(residual.arguments()) == 2:
+            residual, matrix = sum((-L for L in forms[1:]), fd.action(forms[0], y)), forms[0]
+        residual = pin(residual, compiler)
+        if not setting.lagged:
+            return residual
+        previous = self.slots.holders[self.unknown - 1]
+        matrix = ufl.replace(pin(matrix, compiler), {y: previous})
+        step = ufl.replace(matrix, {matrix.arguments()[1]: y - previous})
+        return ufl.replace(residual, {y: previous}) + step
+
+    @cached_property
+    def hessians(self) -> list[HessianBlock]:
+        if all(jacobian.constant for jacobian in self.jacobians.values()):
+            return []
+        weighted = ufl.replace(self.form, {self.form.arguments()[0]: self.slots.holders[-1]})
+        return second_derivatives(self.slots, weighted, self.active)
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.state, self.free, self.setting.setup.prefix)
+
+    def solver(self, names: Sequence[Any] | None) -> JacobianSolver:
+        """Nodes share a solver if their Jacobians are equal, or if they keep nothing."""
+        setup = self.setting.setup
+        place = self.pivot.place(names)
+        if place not in self._solvers:
+            self._solvers[place] = (
+                DirectSolver(self.pivot, setup) if setup.direct else self.user_solver()
+            )
+        return self._solvers[place]
+
+    def user_solver(self) -> UserSolver:
+        setup = self.setting.setup
+        if setup.single_pass:
+            # That pass may be far from a solution, so it only serves as a preconditioner.
+            krylov = {"ksp_type": "fgmres", "ksp_convergence_test": "default", "ksp_max_it": 1000}
+            kept = {k: v for k, v in setup.parameters.items() if k != "ksp_norm_type"}
+            setup = replace(setup, parameters=kept | krylov)
+        return UserSolver(self.pivot, setup, self._approximation, self.free)
+
+    def close(self) -> None:
+        for solver in self._solvers.values():
+            solver.close()
+        self._solvers.clear()
+        if newton := vars(self).pop("newton", None):
+            newton.close()

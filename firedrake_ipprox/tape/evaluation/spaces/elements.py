@@ -1,0 +1,59 @@
+"""What the dofs of a function space say about its functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...upstream.types import Field, Space
+from ..graph.variables import is_real
+
+
+def is_pointwise(space: Space) -> bool:
+    """Whether every dof is a value, or a Bernstein coefficient, of the function."""
+    return all(
+        is_real(part)
+        or "Bernstein" in str(part.ufl_element())
+        or (part.finat_element.has_pointwise_dual_basis and part.finat_element.mapping == "affine")
+        for part in space
+    )
+
+
+def dofs_bound(space: Space) -> bool:
+    """Whether a function on an unmixed space stays between its least and its greatest dof."""
+    element = space.finat_element
+    constant = space.ufl_element().embedded_superdegree == 0
+    if constant or "Bernstein" in str(space.ufl_element()):
+        return True
+    if not is_pointwise(space) or np.max(space.ufl_element().degree()) > 1:
+        return "Quadrature" in space.ufl_element().family()
+    # A linear basis that has no negative value at a vertex has none at all.
+    element = getattr(element, "base_element", element).fiat_equivalent
+    (values,) = element.tabulate(0, element.get_reference_element().get_vertices()).values()
+    return bool(values.min() > -1e-12)
+
+
+def is_continuous(function: Field) -> bool:
+    return all(is_real(part) or part.ufl_element() in ufl.H1 for part in function.function_space())
+
+
+def shaped_space(
+    mesh: fd.MeshGeometry, element: finat.ufl.FiniteElementBase, shape: tuple[int, ...]
+) -> Any:
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, element, dim=shape[0])
+    return (
+        fd.TensorFunctionSpace(mesh, element, shape=shape)
+        if shape
+        else fd.FunctionSpace(mesh, element)
+    )
+
+
+def through_vertices(mesh: fd.MeshGeometry, degree: int) -> Space:
+    """The discontinuous space whose nodes are evenly spaced, the vertices among them."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return fd.FunctionSpace(mesh, family, degree, variant="equispaced" if degree else None)

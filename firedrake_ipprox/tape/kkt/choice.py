@@ -1,0 +1,133 @@
+"""Which preconditioners a model offers, and which of them is used.
+
+The control block serves while conjugate gradients are short. Then comes the cheapest
+solver of the KKT system, by its work so far, and the next if that fails. A new one
+subclasses ``KKTSolver`` and is added in ``configure``.
+"""
+
+from __future__ import annotations
+
+from firedrake.petsc import PETSc
+
+from firedrake_ipprox.core.options import Options
+from firedrake_ipprox.core.problem.protocol import KKTSolver, Sigma
+from firedrake_ipprox.core.problem.ranks import Array, Operator
+
+from ..evaluation.forms.kinks import kinks
+from ..evaluation.graph.memory import opened
+from ..evaluation.graph.node import MatrixNode
+from ..evaluation.graph.problem import GraphProblem
+from ..evaluation.nodes.explicit import TemplateNode
+from ..evaluation.solvers.linear import has_package
+from .control_block import ControlBlock
+from .factors import KKTFactors
+from .multigrid import KKTMultigrid
+from .substitution import is_sparse
+from .system import System
+from .work import hessian_action
+
+#: What the KKT factors may take on a rank.
+_KKT_BYTES = 4e9
+#: Hessian actions that are always spent first, as a KKT solver needs a few of its own.
+_LEAST_COST = 8
+#: A solver with a larger tolerance than this leaves errors that can stall a run.
+_LOOSE = 1e-6
+
+
+class AssembledProblem(GraphProblem):
+    """A graph whose nodes have matrices, from which preconditioners can be built."""
+
+    def configure(self, options: Options) -> None:
+        kept = [n for n in self.nodes if isinstance(n, MatrixNode) and n.keeps]
+        self._system = System(kept, self.controls, self.quantities, options.options_prefix)
+        self.solves = self._system.solves
+        read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
+        self.trusted = not self.team.everyone.any(not read) and self.team.additive
+        loose = any(node.equation.setting.tolerance > _LOOSE for node in self.solves)
+        self.loose = self.team.everyone.any(loose and options.model == "tape")
+        self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
+        self._offers: list[KKTSolver] = []
+        reasons = []
+        for name, make in (("factorisation", self._factors), ("multigrid", self._multigrid)):
+            if options.allows(name):
+                made = self._unfit(options, read) or make()
+                if isinstance(made, str):
+                    reasons.append(made)
+                else:
+                    self._offers.append(made)
+        # A block that pyadjoint runs, and the option that asks for that, speak for themselves.
+        told = not self._insisted and (not read or options.model == "tape")
+        self._reasons = [] if told else list(dict.fromkeys(reasons))
+
+    def _unfit(self, options: Options, read: bool) -> str:
+        """Why there can be no KKT system, if so."""
+        if not self.team.alone:
+            return "the model is spread over an ensemble"
+        if not read or options.model == "tape":
+            return "pyadjoint or the script's own solvers run a part of the model"
+        if len(self._system.nodes) < len(self.nodes):
+            return "the model's matrices do not fit in options['memory']"
+        if any(n.equation.setting.setup.keywords.get("nullspace") is not None for n in self.solves):
+            return "a state equation has a nullspace"
+        return ""
+
+    def _factors(self) -> KKTSolver | str:
+        if not all(node.equation.setting.setup.direct for node in self.solves):
+            return "a state equation has an iterative solver"
+        if not has_package("mumps"):
+            return "PETSc has no MUMPS"
+        factors = KKTFactors(self._system)
+        fits = self._insisted or factors.bytes < _KKT_BYTES * self.ranks.size
+        return factors if fits else "its factors would take too much memory"
+
+    def _multigrid(self) -> KKTSolver | str:
+        if not is_sparse(self._system.nodes, self.controls):
+            return "multigrid needs controls that are fields and act on few solves"
+        return KKTMultigrid(self._system)
+
+    def kkt_solver(self) -> tuple[KKTSolver, float] | None:
+        for failed in [each for each in self._offers if each.failed]:
+            failed.close()
+            self._offers.remove(failed)
+            self._reasons.append(f"the {failed.name} does not work on this problem")
+        if not self._offers:
+            return None
+        self._linearise()
+        cheapest = min(self._offers, key=lambda each: each.work())
+        cost = cheapest.work() / hessian_action(self.solves, len(self.nodes))
+        return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
+
+    def obstacle(self) -> str:
+        if self._offers or not self._reasons:
+            return ""
+        return (
+            "Newton steps have no preconditioner for their KKT system, and may take many more "
+            f"solves, as {', and '.join(self._reasons)}."
+        )
+
+    @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
+    def preconditioner(self, sigma: Sigma, floor: Array | None, free: Array) -> Operator | None:
+        if not self.team.alone:
+            return None
+        self._linearise()
+        return self._controls.inverse(sigma, floor, free)
+
+    def kinks(self) -> str:
+        found = {
+            kink
+            for node in opened(self.nodes)
+            if isinstance(node, TemplateNode) and node.output.active
+            for kink in kinks(node.template.value)
+        }
+        found = {kink for each in self.team.everyone.comm.allgather(found) for kink in each}
+        return ". ".join(
+            f"The functional or a constraint has {name}(...) of something that depends on the "
+            f"control, which may be at its kink. Take it out, and {remedy}"
+            for name, remedy in sorted(found)
+        )
+
+    def close(self) -> None:
+        super().close()
+        self._controls.close()
+        for each in self._offers:
+            each.close()

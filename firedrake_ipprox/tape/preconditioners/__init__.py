@@ -1,1 +1,0 @@
-"""Approximate inverses of the Newton system, from assembled operators."""

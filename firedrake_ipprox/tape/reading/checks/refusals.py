@@ -1,0 +1,104 @@
+"""Statements that the model, or pyadjoint's replay, cannot follow."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import ufl
+
+from ...evaluation.forms.templates import terminals
+from ...upstream import internals
+from ..script.activity import Activity
+from ..script.errors import ReplayError
+from ..script.transcript import Statement, Transcript, boundary_expression, name
+from .causes import MASK
+
+
+def refuse_unfollowable(activity: Activity) -> None:
+    """Raise for statements that depend on the controls in a way that the tape does not show."""
+    transcript = activity.transcript
+    restricted = [s for s in transcript.statements if activity.is_active(s) and _is_restricted(s)]
+    others = (s for s in transcript.statements if not _is_restricted(s))
+    read_later = {version for s in others for version in s.inputs} | set(activity.outputs)
+    used = {id(s.outputs[0].output) for s in restricted if s.outputs[0] in read_later}
+    for statement in restricted:
+        if id(statement.outputs[0].output) not in used:
+            raise ReplayError(
+                f"The statement {statement} has a solver object with restrict=True, whose "
+                "solution reaches your Function off the tape. Leave restrict out, or call "
+                "solve(F == 0, y, bcs, restrict=True)."
+            )
+    for statement in activity.statements:
+        if any(
+            isinstance(v.output, fd.MeshGeometry) and v in activity.active
+            for v in statement.outputs
+        ):
+            raise ReplayError(
+                f"The statement {statement} moves the mesh by the control, and shape controls "
+                "are not supported. Keep the mesh fixed, and write the deformation into the forms."
+            )
+        options = statement.block.form.options if statement.kind == "interpolate" else None
+        if options and options.subset is not None and statement.previous in activity.active:
+            raise ReplayError(
+                f"The statement {statement} has a subset, and the tape loses the values outside "
+                f"it. Write {MASK}."
+            )
+        form = statement.block.form if statement.kind == "assemble" else None
+        if (
+            isinstance(form, ufl.Form)
+            and len(form.arguments()) == 2
+            and activity.is_active(statement)
+        ):
+            raise ReplayError(
+                f"The statement {statement} has diagonal=True and depends on the control, and "
+                "Firedrake cannot differentiate a diagonal. Assemble a form with a test function "
+                "alone, such as k * v * dx for a lumped mass."
+            )
+        if statement.solved and _has_rebound_control(statement, activity):
+            raise ReplayError(
+                f"The statement {statement} has a boundary value that depends on the control and "
+                "was changed by bc.set_value or bc.homogenize, which the tape misses. Give "
+                "DirichletBC a Function, and assign to that."
+            )
+
+
+def _is_restricted(statement: Statement) -> bool:
+    own = statement.solved is not None and internals.has_own_solver(statement.block)
+    return own and any(part.boundary_set for part in statement.block.function_space)
+
+
+def _has_rebound_control(statement: Statement, activity: Activity) -> bool:
+    transcript: Transcript = activity.transcript
+    for bc in statement.block.bcs:
+        if isinstance(bc, fd.DirichletBC):
+            first, now = internals.bc_first_value(bc), internals.bc_value(bc)
+            holders = [] if first is now else terminals(*map(boundary_expression, (first, now)))
+            if any(transcript.version_at(h, statement.number) in activity.active for h in holders):
+                return True
+    return False
+
+
+def refuse_wrong_replay(activity: Activity) -> None:
+    """Raise if pyadjoint's own replay would compute another model than the script."""
+    transcript = activity.transcript
+    for statement in activity.statements:
+        own = statement.solved is not None and internals.has_own_solver(statement.block)
+        listed = set(statement.taped.values())
+        for version in statement.inputs:
+            holder = version.output
+            changes = version in activity.active or bool(transcript.later(version))
+            live = (
+                version not in listed
+                or own
+                and any(
+                    holder is internals.bc_value(bc)
+                    for bc in statement.block.bcs
+                    if isinstance(bc, fd.DirichletBC)
+                )
+            )
+            lagged = own and version is statement.previous and version in activity.active
+            if (changes and live or lagged) and not isinstance(holder, fd.MeshGeometry):
+                raise ReplayError(
+                    f"This functional replays its own tape, where the statement {statement} does "
+                    f"not follow the changes of {name(holder)}. Pass a plain ReducedFunctional, "
+                    "which is read instead of replayed."
+                )

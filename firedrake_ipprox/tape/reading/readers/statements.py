@@ -1,0 +1,315 @@
+"""Reading statements into nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint_utils.blocks import ConstantAssignBlock
+from ufl.algorithms import extract_base_form_operators
+from ufl.domain import extract_domains
+
+from ...evaluation.forms.templates import Library, Unreadable, is_constant, terminals
+from ...evaluation.graph.node import MatrixNode, Node
+from ...evaluation.graph.operators import Column, Selection
+from ...evaluation.graph.variables import Variable
+from ...evaluation.nodes.assignments import Combination, CombinationNode, CopyNode
+from ...evaluation.nodes.explicit import (
+    AffineNode,
+    ArithmeticNode,
+    Integral,
+    Interpolant,
+    TemplateNode,
+)
+from ...evaluation.nodes.quadratic import QuadraticNode
+from ...evaluation.nodes.replayed_blocks import BlockNode, Replay
+from ...upstream import internals
+from ...upstream.types import Expr, Holder, Space, Symbolic
+from ..script.activity import Activity
+from ..script.errors import ReplayError
+from ..script.transcript import Statement, Version, boundary_terminals, name
+
+
+@dataclass(eq=False)
+class Step:
+    """The nodes of a statement, or of several that pass each other objects of a user's type."""
+
+    statements: list[Statement]
+    nodes: list[Node]
+    #: Why pyadjoint runs it, if it does.
+    obstacle: str = ""
+
+    @property
+    def outputs(self) -> list[Version]:
+        return [v for statement in self.statements for v in statement.outputs if has_variable(v)]
+
+
+def has_variable(version: Version) -> bool:
+    kinds = fd.Function | fd.Cofunction | float | fd.Constant | fd.MeshGeometry
+    return isinstance(version.output, kinds)
+
+
+class Reader:
+    """Turns statements into steps, and keeps the ``variables`` that stand for versions.
+
+    ``readers`` has a function for each kind of statement. It appends nodes by ``add``
+    and returns the output's variable, or raises :class:`Unreadable`.
+    """
+
+    def __init__(
+        self, activity: Activity, controls: Mapping[Version, Variable], library: Library
+    ) -> None:
+        self.activity, self.library, self.ranks = activity, library, library.ranks
+        self.variables = dict(controls)
+        self._nodes: list[Node] = []
+        self.readers: dict[str, Callable[[Statement], Variable]] = {
+            "interpolate": self._interpolate,
+            "assign": self._assign,
+            "copy": self._assign,
+            "read a part": self._read_part,
+            "write a part": self._write_part,
+            "arithmetic": self._arithmetic,
+        }
+
+    def read(self, statements: Iterable[Statement]) -> list[Step]:
+        steps, waiting = [], list(statements)
+        group: list[Statement] = []
+        last_use = {version: s for s in waiting for version in s.inputs}
+        for statement in waiting:
+            inside = (
+                any(self.activity.makers.get(v) in group for v in statement.inputs)
+                if group
+                else False
+            )
+            plain = all(map(has_variable, statement.outputs))
+            if not inside and (plain or not self.activity.is_active(statement)):
+                steps.append(self._step(statement))
+                continue
+            group.append(statement)
+            foreign = (v for each in group for v in each.outputs if not has_variable(v))
+            if all(last_use.get(version, statement) in group for version in foreign):
+                reason = f"the tape has a block of unknown type {type(group[0].block).__name__}"
+                steps.append(Step(group, self._replayed(group), reason))
+                group = []
+        return steps
+
+    def _step(self, statement: Statement) -> Step:
+        self._nodes = []
+        try:
+            if statement.kind not in self.readers:
+                kind = type(statement.block).__name__
+                raise Unreadable(f"the tape has a block of unknown type {kind}")
+            self.variables[statement.outputs[0]] = self.readers[statement.kind](statement)
+            return Step([statement], self._nodes)
+        except Unreadable as error:
+            obstacle = str(error)
+        except (NotImplementedError, TypeError, AttributeError) as error:  # from UFL or Firedrake
+            obstacle = f"a form could not be read ({error!r})"
+        return Step([statement], self._replayed([statement]), obstacle)
+
+    def variable(self, version: Version) -> Variable:
+        """The variable of a version. That of data has no value until it is given one."""
+        if version not in self.variables:
+            self.variables[version] = self.output(version)
+        return self.variables[version]
+
+    def output(self, version: Version) -> Variable:
+        variable = Variable.like(self.ranks, version.output)
+        if version in self.activity.active and variable.shape is not None:
+            return Variable(self.ranks, count=variable.count)
+        variable.passive = version not in self.activity.active
+        return variable
+
+    def beside(self, inputs: Iterable[Variable], space: Space) -> Variable:
+        """A variable on ``space`` for something that is computed from ``inputs``."""
+        return Variable(self.ranks, space, passive=not any(source.active for source in inputs))
+
+    def add(self, node: MatrixNode) -> Variable:
+        self._nodes.append(node)
+        return node.output
+
+    def inputs(
+        self,
+        statement: Statement,
+        *forms: Symbolic,
+        unknown: fd.Function | None = None,
+        over: fd.MeshGeometry | None = None,
+    ) -> dict[Holder, Variable]:
+        """The variables behind the terminals of ``forms``, and behind meshes that move.
+
+        With ``over``, they are for an expression that is assigned to a Function on that mesh.
+        """
+        inputs = {}
+        for holder in (*terminals(*forms), *([] if over else self.activity.transcript.moving)):
+            if holder is not unknown:
+                inputs[holder] = variable = self.variable(statement.version(holder))
+                if is_constant(holder) and variable.active:
+                    meshes = [mesh for form in forms for mesh in extract_domains(form)]
+                    mesh = (
+                        over or (meshes or [statement.outputs[0].output.function_space().mesh()])[0]
+                    )
+                    inputs[holder] = self._as_real(variable, mesh)
+        return inputs
+
+    def _as_real(self, variable: Variable, mesh: fd.MeshGeometry) -> Variable:
+        """A Constant that depends on the controls is differentiated as a Function on "R"."""
+        if variable.count > 1:
+            raise Unreadable("a vector Constant depends on the control")
+        real = Variable(self.ranks, fd.FunctionSpace(mesh, "R", 0))
+        return self.add(AffineNode([(variable, Selection.identity(self.ranks, real.size))], real))
+
+    def templated(
+        self, kind: type, form: Symbolic, inputs: dict[Holder, Variable], output: Variable
+    ) -> Variable:
+        extra = [output.space] if kind is Interpolant else []
+        template = self.library.get(kind, form, inputs, *extra)
+        quadratic = isinstance(template, Integral) and template.is_dear_quadratic
+        kind = QuadraticNode if quadratic else TemplateNode
+        return self.add(kind(template, list(inputs.values()), output))
+
+    def _arithmetic(self, statement: Statement) -> Variable:
+        formula, output = (
+            internals.float_formula(statement.block),
+            self.output(statement.outputs[0]),
+        )
+        return self.add(ArithmeticNode(formula, list(map(self.variable, statement.inputs)), output))
+
+    def _interpolate(self, statement: Statement) -> Variable:
+        form, output = statement.block.form, self.output(statement.outputs[0])
+        expression, options = form.ufl_operands[0], form.options
+        if len(form.arguments()) != 1:
+            raise Unreadable("an interpolation is not of a Function into a space")
+        if options.subset is not None or options.access or options.allow_missing_dofs:
+            raise Unreadable("an interpolation has a subset, an access mode or missing dofs")
+        if extract_base_form_operators(expression):
+            raise Unreadable("an expression holds an interpolation or an external operator")
+        if isinstance(expression, fd.Function) and expression.function_space() == output.space:
+            return self._copy(self.variable(statement.version(expression)), output)
+        return self.templated(Interpolant, expression, self.inputs(statement, expression), output)
+
+    def _copy(self, source: Variable, output: Variable) -> Variable:
+        if source.space != output.space and not source.scalar:
+            raise Unreadable("a Function is assigned to another space")
+        if not source.active:
+            return self.add(CopyNode([source], output))
+        if source.space == output.space:
+            return source
+        return self.add(AffineNode([(source, Column(self.ranks, np.ones(output.size)))], output))
+
+    def _assign(self, statement: Statement) -> Variable:
+        block, output = statement.block, self.output(statement.outputs[0])
+        sources = list(map(self.variable, statement.inputs))
+        if isinstance(block, ConstantAssignBlock) and block.assigned_list:
+            if output.active:
+                raise Unreadable("a vector Constant depends on the control")
+            numbers: list[Any] = [float(entry) for entry in block.value.flat]
+            for source, index in enumerate(block.dependency_to_index):
+                numbers[index] = source
+            return self.add(CopyNode(sources, output, numbers))
+        expression = getattr(block, "expr", None)
+        if expression is None:
+            if not all(map(has_variable, statement.inputs)):
+                raise Unreadable("an array is assigned")
+            return self._copy(sources[0], output)
+        return self.combination(
+            expression, self.inputs(statement, expression, over=output.space.mesh()), output
+        )
+
+    def combination(
+        self, expression: Expr, inputs: dict[Holder, Variable], output: Variable
+    ) -> Variable:
+        """A weighted sum of Functions."""
+        if output.active and output.scalar:  # a Real's value is its mean
+            measure = ufl.dx(output.space.mesh())
+            mean = expression / fd.assemble(1 * measure) * measure
+            return self._copy(self.templated(Integral, mean, inputs, Variable(self.ranks)), output)
+        if output.active and any(
+            v.active if v.scalar else v.space != output.space for v in inputs.values()
+        ):
+            return self.templated(Interpolant, expression, inputs, output)
+        template = self.library.get(Combination, expression, inputs, output.space)
+        return self.add(CombinationNode(template, list(inputs.values()), output))
+
+    def _read_part(self, statement: Statement) -> Variable:
+        whole, output = self.variable(statement.inputs[0]), self.output(statement.outputs[0])
+        take = Selection(
+            self.ranks, (output.size, whole.size), np.arange(output.size), statement.place
+        )
+        return self.add(AffineNode([(whole, take)], output))
+
+    def _write_part(self, statement: Statement) -> Variable:
+        new, whole = map(self.variable, statement.inputs)
+        rest = np.delete(np.arange(whole.size), statement.place)
+        put = Selection(self.ranks, (whole.size, new.size), statement.place, np.arange(new.size))
+        keep = Selection(self.ranks, (whole.size, whole.size), rest, rest)
+        return self.add(AffineNode([(new, put), (whole, keep)], self.output(statement.outputs[0])))
+
+    def guess(self, statement: Statement, version: Version) -> Variable:
+        """The variable of what may be only an initial guess: as taped, unless it is known."""
+        reachable = self.activity.is_active(statement) or version not in self.activity.active
+        if version in statement.inputs or reachable and version in self.activity.known:
+            return self.variable(version)
+        stored = internals.stored(self.activity.transcript.tape, version)
+        return Variable.like(self.ranks, stored, constant=True)
+
+    def _replayed(self, statements: list[Statement]) -> list[Node]:
+        """A node in which pyadjoint runs the statements' blocks."""
+        transcript, replays, sources = self.activity.transcript, [], {}
+        results = {v: self.output(v) for s in statements for v in s.outputs if has_variable(v)}
+        self.variables.update(results)
+        active = {
+            v for statement in statements for v in statement.outputs if v in self.activity.active
+        }
+        for statement in statements:
+            self._refuse_hidden_dependence(statement)
+            for taped, version in statement.taped.items():
+                if (
+                    has_variable(taped)
+                    and taped not in results
+                    and not isinstance(taped.output, fd.MeshGeometry)
+                ):
+                    sources[taped] = self.guess(statement, version)
+                if version in self.activity.active and version in statement.inputs:
+                    active.add(taped)
+            for taped in statement.block.get_dependencies():
+                if condition := transcript.conditions.get(taped):
+                    replays.append(Replay(condition, []))
+                    if not active.isdisjoint(condition.get_dependencies()):
+                        active.add(taped)
+            replays.append(Replay(statement.block, self._live(statement, sources | results)))
+        return [BlockNode(transcript.tape, replays, sources, results, active)] if results else []
+
+    def _live(self, statement: Statement, known: Mapping[Version, Variable]) -> list[Any]:
+        """What a block takes from the script's own objects, or may write into them."""
+        block, live = statement.block, []
+        boundary = boundary_terminals(block) if statement.solved else []
+        for version in statement.inputs:
+            holder = version.output
+            if isinstance(holder, fd.MeshGeometry):
+                live.append((holder.coordinates, self.variable(version)))
+            elif (
+                is_constant(holder) or hasattr(holder, "dat") and any(holder is b for b in boundary)
+            ):
+                live.append((holder, self.variable(version)))
+        written = internals.written_by_adjoint(block)
+        return live + [
+            (v.output, known[v]) for v in statement.taped if any(v.output is w for w in written)
+        ]
+
+    def _refuse_hidden_dependence(self, statement: Statement) -> None:
+        listed = set(statement.taped.values())
+        if statement.solved and not statement.block.linear:
+            listed.discard(statement.previous)
+        for version in statement.inputs:
+            if version in self.activity.active and (
+                version not in listed or is_constant(version.output)
+            ):
+                raise ReplayError(
+                    f"pyadjoint must run the statement {statement}, and would miss that it depends "
+                    f"on the control through {name(version.output)}. Assign or interpolate that to "
+                    "a Function of its own first, and use that Function in the statement."
+                )

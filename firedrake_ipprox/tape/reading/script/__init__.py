@@ -1,0 +1,1 @@
+"""What the script did, as far as its tape shows."""

@@ -1,0 +1,124 @@
+"""What a problem needs of its tape, found before any statement is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+from firedrake.adjoint import EnsembleReducedFunctional
+from pyadjoint import get_working_tape
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
+
+from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.core.regularizers.catalogue import Regularizer, is_composite
+
+from ..evaluation.forms.templates import Library
+from ..evaluation.graph.ensemble import Team
+from ..evaluation.nodes.user_objects import is_plain
+from .checks.refusals import refuse_unfollowable
+from .constraints.quantities import Quantities
+from .controls.vector import Controls, communicator
+from .norms.collection import Norms
+from .script.activity import Activity
+from .script.errors import ReplayError
+from .script.recording_tape import RecordingTape
+
+
+def unwrap(functional: AbstractReducedFunctional) -> Any:
+    """The reduced functional itself, if it is one."""
+    if isinstance(functional, ReducedFunctionalNumPy):
+        return functional.rf
+    if not isinstance(functional, AbstractReducedFunctional):
+        raise TypeError(
+            f"Expected a ReducedFunctional, but got {type(functional).__name__}. Build one with "
+            "ReducedFunctional(J, Control(u))."
+        )
+    return functional
+
+
+def is_first_rank(functional: AbstractReducedFunctional) -> bool:
+    """Whether this is rank 0 of all that work on a functional."""
+    if isinstance(functional, EnsembleReducedFunctional):
+        return functional.ensemble.global_comm.rank == 0
+    tape = getattr(functional, "tape", None) or get_working_tape()
+    return communicator(functional.controls, tape).rank == 0
+
+
+class Survey:
+    """The controls, quantities and active statements of this ensemble member's ``functional``.
+
+    It refuses what cannot be followed. ``terms`` are each control's regularizers.
+    """
+
+    def __init__(
+        self,
+        functional: AbstractReducedFunctional,
+        constraints: Any,
+        terms: Sequence[list[Regularizer]],
+    ) -> None:
+        if fd.utils.complex_mode:
+            raise NotImplementedError(
+                "Firedrake is in complex mode, where inequalities have no meaning. Use a real "
+                "build, with the real and imaginary parts as two components."
+            )
+        functional = unwrap(functional)
+        ensemble = functional if type(functional) is EnsembleReducedFunctional else None
+        self.functional = ensemble.local_reduced_functional if ensemble else functional
+        self.plain = is_plain(self.functional)
+        tape = getattr(self.functional, "tape", None)
+        ranks = Ranks(communicator(functional.controls, tape or get_working_tape()))
+        self.team, self.library = Team(ranks, ensemble), Library(ranks)
+        self.team.agreed(lambda: self._look(functional, constraints, terms, ranks))
+        self.notes += self._unused_controls()
+
+    def _look(
+        self, functional: Any, constraints: Any, terms: Sequence[list[Regularizer]], ranks: Ranks
+    ) -> None:
+        moving = getattr(self.functional, "derivative_components", None)
+        frozen = set(range(len(functional.controls))).difference(moving) if moving else set()
+        self.controls = Controls(functional.controls, ranks, frozen)
+        terms = terms or [[] for _ in functional.controls]
+        self.norms = Norms(terms)
+        #: The terms that have a prox.
+        self.terms = [[term for term in own if not is_composite(term)] for own in terms]
+        tape = getattr(self.functional, "tape", None)
+        self.quantities = Quantities(
+            constraints, self.norms.quantities, self.controls, tape, self.library
+        )
+        self.objective = [self.functional.functional.block_variable] if self.plain else []
+        if self.plain and not isinstance(self.functional.functional, float):
+            raise TypeError(
+                "The objective must be a scalar, such as assemble(form), not a Function."
+            )
+        transcript = self.quantities.transcript
+        outputs = self.quantities.taped(Activity(transcript, self.objective).needed)
+        self.activity = Activity(transcript, self.objective + outputs)
+        refuse_unfollowable(self.activity)
+        self.notes = self.quantities.check(self.activity)
+
+    def _unused_controls(self) -> list[str]:
+        if self.team.everyone.any(not (self.plain and self.quantities.all_taped)):
+            return []
+        unused = [
+            k
+            for k, taped in enumerate(self.controls.taped)
+            if not self.team.everyone.any(
+                taped in self.activity.needed or k in self.controls.frozen
+            )
+        ]
+        if len(unused) + len(self.controls.frozen) == len(self.controls.taped) and unused:
+            remedy = (
+                "Call continue_annotation() before the model runs, and build Control(u) for the "
+                "value of u that the model used."
+            )
+            if isinstance(self.quantities.tape, RecordingTape):
+                remedy = "The script must compute with its arguments."
+            raise ReplayError(
+                f"The functional does not depend on control {unused[0]} on the tape, and no "
+                f"constraint does. {remedy} The tape misses copies through .dat or prolong."
+            )
+        numbers = ", ".join(map(str, unused))
+        text = f"Neither the functional nor a constraint depends on control {numbers} on the tape."
+        return [text] if unused else []

@@ -1,1 +1,0 @@
-"""What the script did, as far as its tape shows: statements and data."""
