@@ -12,12 +12,13 @@ from collections import Counter
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import optiprofiler
 from scipy.optimize import Bounds, NonlinearConstraint, minimize, nnls
 
-from firedrake_ipprox import scipy_method
+from firedrake_ipprox import StartError, scipy_method
 
 SOURCE = Path(optiprofiler.__file__).parent / "problem_libs" / "s2mpj" / "src"
 sys.path += [str(SOURCE), str(SOURCE / "python_problems")]
@@ -33,11 +34,24 @@ def all_names() -> list[str]:
     )
 
 
+class Dense(np.ndarray):
+    """Serves S2MPJ in place of its sparse matrices, which at these sizes take most of its time."""
+
+    @classmethod
+    def of(cls, given: Any) -> "Dense":
+        return (np.zeros(given) if isinstance(given, tuple) else np.array(given)).view(cls)
+
+    def toarray(self) -> np.ndarray:
+        return np.array(self).reshape(len(self), -1)
+
+
 class Small:
     """One problem with exact derivatives, under the names that SciPy and cyipopt use."""
 
     def __init__(self, name: str) -> None:
         self.p = p = getattr(import_module(name), name)()
+        for key in {"A", "H"} & set(vars(p)):
+            setattr(p, key, Dense.of(getattr(p, key).toarray()))
         self.x0, self.m, self._x = p.x0.ravel(), getattr(p, "m", 0), None
         limits = [p.xlower, p.xupper, *((p.clower, p.cupper) if self.m else ([], []))]
         limits = [np.ravel(each).astype(float) for each in limits]
@@ -49,7 +63,8 @@ class Small:
         if self._x != x.tobytes():
             self._x, self._known = x.tobytes(), {}
         if name not in self._known:
-            with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+            dense = patch.object(sys.modules["s2mpjlib"], "lil_matrix", Dense.of)
+            with dense, contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
                 self._known[name] = getattr(self.p, name)(x.reshape(-1, 1))
         return self._known[name]
 
@@ -120,7 +135,10 @@ def verdict(name: str) -> tuple[str, str]:
     """A success is true if it is feasible, and as low as IPOPT's or a KKT point of its own."""
     problem = Small(name)
     solved, value = problem.ipopt(problem.x0)
-    result = problem.ours()
+    try:
+        result = problem.ours()
+    except StartError as error:
+        return "failed" if solved else "both failed", str(error)
     figures = f"{result.fun:.8g} in {result.nit} steps, IPOPT {value:.8g}; {result.message[:90]}"
     if not result.success:
         return "failed" if solved else "both failed", figures

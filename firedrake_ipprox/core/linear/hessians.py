@@ -27,11 +27,8 @@ _SURPRISE, _ALARM, _CALM = 3, 0.25, 0.02
 class Hessian(ABC):
     """The operator ``L'' + c'^T sigma.c c'`` of a linearisation, and ways to invert it."""
 
-    #: The method that uses this model.
-    method: str
-    #: The default limit on steps, and that on steps without progress.
-    maxiter: int
-    patience: int
+    #: Whether its steps are Newton's own.
+    is_exact = False
 
     def __init__(self, oracle: Oracle, curvature: float) -> None:
         """``curvature`` is that along the steepest descent, at the start."""
@@ -79,13 +76,13 @@ class Hessian(ABC):
 class ExactHessian(Hessian):
     """Hessian actions of the problem, or differences of its gradient."""
 
-    method, maxiter, patience = "newton", 500, 15
+    is_exact = True
 
     def __init__(self, start: Linearisation, curvature: float, free: Array) -> None:
         oracle = start.oracle
         super().__init__(oracle, curvature)
         rough = free * oracle.geometry.ranks.random(len(free)) / np.sqrt(oracle.geometry.weights)
-        scale = start.curvature_along(rough)
+        scale = abs(start.curvature_along(rough))
         # Steps through a prox take their length from the scale, and need one.
         least = _FLAT * curvature if oracle.regularization.entrywise else curvature
         self.scale = scale if scale > _FLAT * curvature else least
@@ -108,8 +105,6 @@ class LimitedMemoryHessian(Hessian):
 
     The barrier's part is known, and is applied by tangent and adjoint solves.
     """
-
-    method, maxiter, patience = "lbfgs", 10_000, 60
 
     def __init__(self, oracle: Oracle, curvature: float, memory: int) -> None:
         super().__init__(oracle, curvature)

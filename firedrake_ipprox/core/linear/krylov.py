@@ -55,10 +55,6 @@ class Krylov(ReducedSolver):
         image, dc = super().action(dx)
         return self.free * image, dc
 
-    @property
-    def factorised(self) -> bool:
-        return self._kkt is not None and self._kkt.factorises
-
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         rhs = self.free * rhs
         self._tolerance = min(tolerance, _FORCING * self.oracle.geometry.dual_norm(rhs))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
 from scipy.optimize import brentq
 
@@ -17,8 +15,8 @@ from .reduced import ReducedSolver
 
 #: A change of this part of a slack may be left out of its multiplier's step.
 _UNFELT = 0.01
-#: Limits on gradient steps, and on the conjugate gradients before a dearer preconditioner.
-_GRADIENT_STEPS, _PLAIN_ITERATIONS = 60, 10
+#: The limit on conjugate gradients before a dearer preconditioner.
+_PLAIN_ITERATIONS = 10
 #: Limits on multiplier updates, on Newton steps for each, and on their conjugate gradients.
 _MAX_ROUNDS, _MAX_NEWTON, _MAX_CG = 12, 25, 300
 #: The factor between the envelope's steps, and between tolerances that give no descent.
@@ -29,8 +27,6 @@ _LAST_TURN = {True: 9, False: 6}
 _ROUND_OFF, _DIFFERENCE = 1e-14, 1e-8
 #: A round that leaves more than this part of the error is the last.
 _STAGNANT = 0.9
-#: The values that a gradient step may compare with.
-_MEMORY = 8
 #: The part of the split's error that a round may leave, and of the residual that a step may.
 _SPLIT_SHARE, _FORCING = 0.1, 0.01
 #: The relative accuracy of a line search.
@@ -79,11 +75,6 @@ class ProximalSolver(ReducedSolver):
         geometry, x = self.geometry, self.x
         d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
         tolerance = max(tolerance, _ROUND_OFF * geometry.dual_norm(self.derivative))
-        if self.hessian.method == "lbfgs" and not self.oracle.constrained:
-            target, subgradient, image, dc = self._descend(tolerance)
-            if self._error(image, subgradient) <= tolerance and self._descends(target):
-                return target, subgradient, dc
-            d = target - x
         last, error = _LAST_TURN[self.regularization.separable is not None], np.inf
         for count in range(_MAX_ROUNDS):
             self.turn = min(turn + count, last)
@@ -112,31 +103,6 @@ class ProximalSolver(ReducedSolver):
             linear, target - self.x
         )
         return change - before <= _ROUND_OFF * abs(before)
-
-    def _descend(self, tolerance: float) -> tuple[Array, Array, Array, Array]:
-        """A few spectral proximal-gradient steps, which often suffice without a barrier.
-
-        Returns the point, a subgradient of R there, and both parts of the action.
-        """
-        geometry, dot = self.geometry, self.geometry.ranks.dot
-        point, image, alpha = self.x, np.zeros_like(self.x), self.scale
-        values = deque([self.regularization.value(point)], _MEMORY)
-        for _ in range(_GRADIENT_STEPS):
-            gradient = geometry.primal(self.derivative + image)
-            target, subgradient = self._envelope(point - gradient / alpha, 1 / alpha)
-            d = target - self.x
-            moved, dc = self.action(d)
-            if self._error(moved, subgradient) <= tolerance:
-                break
-            curve, size = dot(target - point, moved - image), geometry.norm(target - point)
-            if not curve > 0:
-                break
-            value = dot(self.derivative + 0.5 * moved, d) + self.regularization.value(target)
-            if value < max(values):
-                point, image = target, moved
-                values.append(value)
-            alpha = curve / size**2
-        return target, subgradient, moved, dc
 
     def _envelope(self, z: Array, step: float) -> tuple[Array, Array]:
         target = self.regularization.prox(z, step)

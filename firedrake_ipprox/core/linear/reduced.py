@@ -35,8 +35,3 @@ class ReducedSolver(ABC):
 
         Raises ``NegativeCurvature`` if it finds that the matrix is not positive.
         """
-
-    @property
-    def factorised(self) -> bool:
-        """Whether further right-hand sides are cheap."""
-        return False

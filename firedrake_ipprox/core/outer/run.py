@@ -92,7 +92,7 @@ class Run:
                 self._attempt(start, warm)
             for count in range(1, _RESTARTS + 1):
                 assert self.iterate is not None
-                if self.status in ("stalled", "unbounded") and self.iterate.violation > _ACCEPTABLE:
+                if self.status in ("stalled", "unbounded") and self.iterate.violation > 1:
                     self.oracle.log("Starting again, as the run has ended off its equalities.")
                     self._attempt(self.iterate.point, None, _FIRMER**count)
         except EvaluationError as error:
@@ -241,7 +241,7 @@ class Run:
                 self._stalled(method, best, latest, f"{cause}{stall}")
                 return
             self.outer += previous is first or latest.nu != previous.nu
-            self.inner, self.method = self.inner + 1, method.name
+            self.inner += 1
             self._record(latest)
             if not self._obstacle and self.method == "newton":
                 self._obstacle = self.oracle.problem.obstacle()
@@ -279,8 +279,21 @@ class Run:
             self.tolerance = accuracy.at(best.point)
         candidates, tolerance = [best, latest], self.tolerance
         with suppress(EvaluationError):
-            candidates.append(method.certify(latest))
-        best = min(candidates, key=lambda it: (not it.certified, it.excess(tolerance)))
+            candidates += filter(
+                None,
+                [
+                    it.crossover()
+                    for it in {id(best): best, id(latest): latest}.values()
+                    if it.crossover
+                ],
+            )
+        candidates = [
+            replace(it, violation=oracle.equalities.violation(it.point.c)) for it in candidates
+        ]
+        best = min(
+            candidates,
+            key=lambda it: (max(it.violation, _ACCEPTABLE), not it.certified, it.excess(tolerance)),
+        )
         self.iterate = best
         if self.tol is None and accuracy.has_vanished(best.point):
             accuracy.settle_for_zero(best.point)

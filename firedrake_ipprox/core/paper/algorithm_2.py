@@ -37,7 +37,7 @@ _PATIENCE = 2_000
 class InteriorProximal(Method):
     """Algorithm 2 from ``start`` and ``nu``, with Algorithm 1 for its subproblems."""
 
-    name, maxiter = "proxgrad", 500_000
+    maxiter = 500_000
 
     def __init__(self, start: Point, nu: float, accuracy: Accuracy, options: Options) -> None:
         self.oracle, self.accuracy, self.options, self.nu = accuracy.oracle, accuracy, options, nu

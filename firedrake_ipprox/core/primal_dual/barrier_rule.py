@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ..options import Options
+from ..problem.progress import Gain
 from ..terms.collection import Terms
 from .newton_system import Errors
 
@@ -25,20 +26,6 @@ _THETA, _KAPPA = 0.2, 10
 _CENTRED = 0.5
 #: The KKT error falls if it is below the largest of so many.
 _MEMORY = 6
-
-
-class _Gain:
-    """How far the lowest objective so far has fallen in the last ``steps``."""
-
-    def __init__(self, steps: int) -> None:
-        self._lowest: deque[float] = deque(maxlen=steps + 1)
-
-    def record(self, objective: float) -> None:
-        self._lowest.append(min(objective, self._lowest[-1]) if self._lowest else objective)
-
-    @property
-    def size(self) -> float:
-        return self._lowest[0] - self._lowest[-1]
 
 
 class BarrierRule(ABC):
@@ -71,7 +58,7 @@ class Adaptive(BarrierRule):
         """If it ``keeps_first``, the first step is for the ``nu`` that the terms start with."""
         super().__init__(terms)
         self._keeps = keeps_first
-        self.is_exact, self._gain = is_exact, _Gain(_RECENT)
+        self.is_exact, self._gain = is_exact, Gain(_RECENT)
 
     def wants_predictor(self, errors: Errors) -> bool:
         self._gain.record(errors.objective)
@@ -132,7 +119,7 @@ class Safeguarded(BarrierRule):
         super().__init__(adaptive.terms)
         self.adaptive, self.monotone, self.scheduled, self.log = adaptive, monotone, scheduled, log
         self._active: BarrierRule = monotone if scheduled else adaptive
-        self._errors, self._gain = deque[float](maxlen=_MEMORY), _Gain(_MEMORY - 1)
+        self._errors, self._gain = deque[float](maxlen=_MEMORY), Gain(_MEMORY - 1)
 
     def wants_predictor(self, errors: Errors) -> bool:
         self._gain.record(errors.objective)

@@ -4,10 +4,8 @@ The *shift* :math:`\delta` is zero on a convex problem. It rises when conjugate 
 negative curvature. From step to step it follows Levenberg and Marquardt's rule: it falls after a
 long step, and rises after a short one.
 
-:math:`M` is the control's metric, unless all entries have two bounds. It is then an *affine
-scaling*, after Coleman and Li (SIAM J. Optim. 6, 1996): the force on each entry over its distance
-from a bound. A shifted step then moves each entry by a like part of the room that it has, so that
-no single entry cuts the whole step short, and entries with a tiny gradient are not left behind.
+:math:`M` is the control's metric, unless all entries have two bounds. It is then the
+``affine_scaling``.
 """
 
 from __future__ import annotations
@@ -15,15 +13,13 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
-import numpy as np
-
+from ..linear.affine_scaling import affine_scaling
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..problem.geometry import Geometry
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
-from ..problem.ranks import EPSILON, TINY, Array
+from ..problem.ranks import Array
 from ..problem.scaling import Accuracy
-from ..regularizers.proxes import Separable
 
 #: The first shift, and the one below which it is dropped.
 _FIRST, _NONE = 0.1, 1e-9
@@ -33,10 +29,11 @@ _MARGIN = 1e3
 _GROWTH = 4
 #: Its factors after a step that is longer, or shorter, than these lengths.
 _AFTER_LONG, _AFTER_SHORT, _LONG, _SHORT = 0.3, 2, 0.6, 0.3
+#: The line search has cut a step if it takes no more than this part.
+_CUT = 0.11
+CUT2 = 1
 #: Without a box, M is this part of the problem's curvature.
 _PLAIN = 1e-2
-#: Each force is at least this part of the mean.
-_LEAST_FORCE = 1e-3
 
 
 class Inertia:
@@ -44,6 +41,7 @@ class Inertia:
 
     def __init__(self, here: Linearisation, accuracy: Accuracy, scale: float, shift: float) -> None:
         self.here, self.accuracy, self.scale, self.shift = here, accuracy, scale, shift
+        self.was_cut = self.again = False
 
     def next_shift(self, length: float) -> float:
         """The shift to try after a step of ``length``."""
@@ -53,37 +51,28 @@ class Inertia:
     def correct(self, found: NegativeCurvature) -> None:
         deficit = -found.value / self.metric.norm(found.direction) ** 2
         least = 0.0 if self.shift else min(_FIRST, _MARGIN * deficit) or _FIRST
-        self._raise_to(max(self.shift + 2 * deficit, least), "the Hessian has negative curvature")
-
-    def damp(self, curvature: float, direction: Array, reason: str) -> None:
-        """Add at least ``curvature`` along ``direction``, in the control's metric."""
-        ratio = self.here.oracle.geometry.norm(direction) / self.metric.norm(direction)
-        self._raise_to(curvature * ratio**2, reason)
-
-    def _raise_to(self, shift: float, reason: str) -> None:
-        self.shift = max(shift, _GROWTH * self.shift)
+        self.shift = max(self.shift + 2 * deficit, least, _GROWTH * self.shift)
         if not math.isfinite(self.shift):
             raise Stalled("the Hessian could not be made positive")
+        self._log("the Hessian has negative curvature")
+
+    def shorten(self, dx: Array, slope: float, fraction: float) -> None:
+        """Hear that the line search took ``fraction`` of ``dx``, where the merit has ``slope``.
+
+        If that was little, the next step gets the curvature that this one lacked.
+        """
+        self.was_cut = fraction < CUT2
+        if fraction <= _CUT and slope < 0 and self.again:
+            lacking = -slope * (1 / fraction - 1) / self.metric.norm(dx) ** 2
+            self.shift = max(self.shift, (self.shift + lacking) / _AFTER_SHORT)
+            self._log("the line search has cut the step")
+
+    def _log(self, reason: str) -> None:
         self.here.oracle.log(f"Raising the shift to {self.shift:.1e}, as {reason}.")
 
     @cached_property
     def metric(self) -> Geometry:
-        here, geometry = self.here, self.here.oracle.geometry
-        box, ranks, x = here.oracle.regularization.entrywise, geometry.ranks, here.point.x
-        plain = geometry.times(_PLAIN * min(self.scale, self.accuracy.scales.curvature))
-        if not box or geometry.riesz or not _is_box(box):
-            return plain
-        constraints = here.pullback(here.multiplier)
-        force = np.abs(here.gradient - constraints) + np.abs(constraints)
-        if not (total := ranks.sum(force)):
-            return plain
-        force += _LEAST_FORCE * total * geometry.weights / ranks.sum(geometry.weights)
-        least = EPSILON * np.maximum(np.abs(box.lower), np.abs(box.upper)) + TINY**0.25
-        below, above = np.maximum([x - box.lower, box.upper - x], least)
-        ahead = np.where(here.gradient > 0, below, above)
-        weights = force / np.minimum(below, above) + np.abs(here.gradient) / ahead
-        return Geometry(ranks, weights, "affine scaling")
-
-
-def _is_box(box: Separable) -> bool:
-    return not box.nodes.ranks.any(np.isinf([box.lower, box.upper]))
+        oracle = self.here.oracle
+        if oracle.regularization.is_boxed:
+            return Geometry(oracle.geometry.ranks, affine_scaling(self.here), "affine scaling")
+        return oracle.geometry.times(_PLAIN * min(self.scale, self.accuracy.scales.curvature))

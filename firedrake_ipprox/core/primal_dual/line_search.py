@@ -21,8 +21,10 @@ from ..problem.protocol import Sides
 from ..problem.ranks import TINY
 from ..terms.collection import Direction
 from .correctors import Search
-from .newton_system import REACH, NewtonSystem
+from .newton_system import NewtonSystem
 
+#: A step moves the control by at most so many times its size.
+_REACH = 100
 #: Armijo's constant c.
 _ARMIJO = 1e-4
 _MAX_TRIALS, _MAX_CORRECTIONS = 100, 40
@@ -51,7 +53,7 @@ class Found(NamedTuple):
 def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Found:
     oracle, terms, here = system.oracle, system.terms, system.here.point
     direction, nu, ranks = search.direction, search.nu, oracle.barrier.ranks
-    reach = REACH * system.accuracy.length(here) / (oracle.geometry.norm(direction.x) or 1.0)
+    reach = _REACH * system.accuracy.length(here) / (oracle.geometry.norm(direction.x) or 1.0)
     first = min(terms.longest(direction).primal, max(reach, TINY))
     straight = bent = direction.scaled(first)
     parts = [here.values.f, *terms.merit(here, direction.scaled(0.0), nu)]
@@ -69,6 +71,10 @@ def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Fou
         if trial and rise <= enough:
             if fraction < _NULL_STEP and -fraction * slope <= allowance:
                 progress.null_step()
+            if system.inertia and system.hessian.is_exact and fraction < 1:
+                system.inertia.shorten(
+                    search.direction.x, system.slope(search.direction, nu), fraction
+                )
             return Found(trial, move, direction, first * fraction, fraction)
         if trial and corrections < _MAX_CORRECTIONS:
             miss, previous = trial.c - here.c - move.c, error
@@ -85,7 +91,7 @@ def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Fou
                     direction = corrected if fraction == 1.0 else direction
                     continue
             if previous < math.inf and error > previous:  # they diverge, so start them afresh
-                bent, offset = straight, 0 * offset
+                bent, offset, direction = straight, 0 * offset, search.direction
         error = math.inf
         noisy = rise < progress.noise_limit(here)
         stubborn = stubborn + 1 if noisy and rise > _STUBBORN * last_rise else 0

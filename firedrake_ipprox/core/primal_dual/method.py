@@ -23,11 +23,14 @@ from ..terms.collection import Terms
 from ..terms.term import Term
 from .active_set import active_set_steps
 from .barrier_rule import Adaptive, BarrierRule, Monotone, Safeguarded
-from .crossover import Crossover
 from .hessian_choice import HessianChoice
 from .iteration import Iteration
 from .newton_system import NewtonSystem
 
+#: By whether the Hessian is exact: the default limit on steps, and that on those without progress.
+_LIMITS = {True: (3000, 15), False: (10_000, 60)}
+#: A concave start has no central path nearby, and gets this part of the usual first nu.
+_FAINT = 1e-6
 #: So many steps at one nu may be lost in noise.
 _MAX_NULL_STEPS = 4
 #: Steps between two measurements of the equalities' units.
@@ -49,23 +52,18 @@ class PrimalDual(Method):
     ) -> None:
         self.start, self.accuracy, self.options, self.first = start, accuracy, options, first
         self.oracle, self.free = start.oracle, free_entries(start)
-        self.hessians = HessianChoice(start, accuracy, options, name, self.free)
+        self.hessians = HessianChoice(start, accuracy.scales, name, options.lbfgs_memory, self.free)
+        self.maxiter, self._patience = _LIMITS[self.hessians.main.is_exact]
         self.progress = Progress(accuracy, _MAX_NULL_STEPS)
         self.iteration: Iteration | None = None
         #: Whether steps meet R by its prox, and not as barrier terms.
         self.by_prox = self.oracle.regularization.entrywise is None or self._model_is_free()
 
-    @property
-    def name(self) -> str:
-        return self.hessians.model.method
-
-    @property
-    def maxiter(self) -> int:
-        return self.hessians.maxiter
-
     def _model_is_free(self) -> bool:
         """Whether a step's model can be minimised exactly, as its actions cost no solves."""
-        return self.name == "lbfgs" and not (self.oracle.constrained or self.oracle.geometry.riesz)
+        return not self.hessians.main.is_exact and not (
+            self.oracle.constrained or self.oracle.geometry.riesz
+        )
 
     def _rule(self, system: NewtonSystem) -> BarrierRule:
         options, barrier, terms = self.options, self.oracle.barrier, system.terms
@@ -91,7 +89,14 @@ class PrimalDual(Method):
             own: list[Term] = [reduced.term]
         else:
             reduced = Krylov(self.free)
-            own = regularization.terms(self.free, here.point.x, here.gradient, curvature, nu)
+            own = regularization.terms(
+                self.free,
+                here.point.x,
+                here.gradient,
+                curvature,
+                nu,
+                self.accuracy.scales.length / self.oracle.geometry.norm(1 + 0 * here.point.x),
+            )
         point = push_inside(self.oracle, here.point, own)
         terms = Terms(constraints + own, point, nu)
         system = NewtonSystem(terms, self.hessians.model, reduced, self.accuracy, self.free)
@@ -105,8 +110,10 @@ class PrimalDual(Method):
 
     def iterates(self) -> Iterator[Iterate]:
         here, nu, constraints = self.start, self.first.nu, self.first.terms()
-        if self.name == "newton":
+        if self.hessians.model.is_exact:
             here = yield from active_set_steps(here, self.hessians.model, self.free, self.progress)
+        if self.hessians.model is not self.hessians.main and not self.options.nu_initial:
+            nu = min(nu, _FAINT * self.accuracy.scales.gap)
         while True:
             for iterate in self._guarded(self._begin(here, constraints, nu)):
                 yield iterate
@@ -131,13 +138,14 @@ class PrimalDual(Method):
                     if steps % _RESCALING == 0:
                         accuracy.rescale_equalities(iteration.here)
                     yield iterate
-                    if not iterate.certified and iterate.excess(accuracy.at(point)) <= 1:
-                        exact = self.certify(iterate)
-                        if exact.meets(accuracy.at(exact.point)):
-                            yield exact
-                    self.progress.watch(
-                        iterate, self.hessians.model.patience, self.options.nu_decrease
-                    )
+                    near = iterate.crossover and iterate.excess(accuracy.at(point)) <= 1
+                    if (
+                        near
+                        and (exact := iterate.crossover())
+                        and exact.meets(accuracy.at(exact.point))
+                    ):
+                        yield exact
+                    self.progress.watch(iterate, self._patience, self.options.nu_decrease)
             except Stalled as stall:
                 if self.hessians.retreat(str(stall)):
                     self.progress.noise = 0.0
@@ -147,8 +155,3 @@ class PrimalDual(Method):
                     self.oracle.log(f"Leaving the subproblem, as {stall}.")
                     iteration.rule.abandon()
                 self.progress.reset()
-
-    def certify(self, latest: Iterate) -> Iterate:
-        if latest.certified or self.iteration is None:
-            return latest
-        return Crossover(self.iteration.system, self.iteration.here).evaluate() or latest

@@ -20,7 +20,6 @@ from ..linear.hessians import Hessian
 from ..linear.reduced import ReducedSolver
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
-from ..problem.oracle import Point
 from ..problem.protocol import Sides
 from ..problem.ranks import Array
 from ..problem.scaling import Accuracy
@@ -29,12 +28,6 @@ from .inertia import Inertia
 
 #: The shift may rise so many times in one step.
 _MAX_SHIFTS = 40
-#: A step moves the control by at most so many times its size.
-REACH = 100
-#: A control drifts if it grows by this factor in a step, to the cube of that times its usual size.
-_DRIFT = 1.5
-#: Meanwhile the objective changes by less than this part of the complementarity.
-_IDLE = 0.01
 
 
 class Errors(NamedTuple):
@@ -74,12 +67,12 @@ class NewtonSystem:
     ) -> None:
         self.terms, self.hessian, self.reduced, self.free = terms, hessian, reduced, free
         self.oracle, self.accuracy = accuracy.oracle, accuracy
-        self._inertia: Inertia | None = None
+        self.inertia: Inertia | None = None
 
     def update(self, here: Linearisation, hessian: Hessian, last_length: float) -> Errors:
         """Begin the step from ``here``, which a step of ``last_length`` has reached."""
         terms, point = self.terms, here.point
-        last, self.hessian = self._inertia if hessian is self.hessian else None, hessian
+        last, self.hessian = self.inertia if hessian is self.hessian else None, hessian
         goal = self.accuracy.at(point)
         terms.hold(goal.complementarity)
         self.here, self.sigma = here, terms.sigma()
@@ -92,9 +85,8 @@ class NewtonSystem:
             *sizes, terms.complementarity(), terms.infeasibility(), point.objective
         )
         shift = last.next_shift(last_length) if last else 0.0
-        self._inertia = Inertia(here, self.accuracy, self.hessian.scale, shift)
-        if last:
-            self._check_drift(self._inertia, last.here.point)
+        self.inertia = Inertia(here, self.accuracy, self.hessian.scale, shift)
+        self.inertia.again = bool(last and last.was_cut)
         return self.errors
 
     @property
@@ -104,11 +96,11 @@ class NewtonSystem:
     @property
     def is_exact(self) -> bool:
         """Whether the steps so far from ``here`` are Newton's own."""
-        return self.hessian.method == "newton" and not self.is_shifted
+        return self.hessian.is_exact and not self.is_shifted
 
     def solve(self, targets: list[Array], tolerance: float, miss: Array | None = None) -> Direction:
         """The direction for ``targets``, if the quantities change by ``c' du + miss``."""
-        intercept, inertia = self.terms.intercept(targets), self._inertia
+        intercept, inertia = self.terms.intercept(targets), self.inertia
         assert inertia is not None
         multiplier = intercept.c if miss is None else intercept.c + self.sigma.c * miss
         rhs = -(self.here.gradient_with(multiplier) + intercept.x)
@@ -120,27 +112,8 @@ class NewtonSystem:
             except NegativeCurvature as found:
                 inertia.correct(found)
                 continue
-            direction = self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
-            if miss is not None or not self._overshoots(direction):
-                return direction
-            errors = self.errors
-            needed = max(errors.residual, errors.tolerance) / errors.length
-            inertia.damp(needed, dx, "the step would be too long")
+            return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
         raise Stalled("the Hessian could not be made positive")
-
-    def _overshoots(self, direction: Direction) -> bool:
-        """Whether a flat model would send the multiplier of an equality astray."""
-        if not self.oracle.equalities:
-            return False
-        size = self.terms.longest(direction).primal * self.oracle.geometry.norm(direction.x)
-        return size > REACH * self.errors.length
-
-    def _check_drift(self, inertia: Inertia, last: Point) -> None:
-        """Damp a control that only a barrier drives away, as its slack can grow without end."""
-        norm, usual, point = self.oracle.geometry.norm, self.accuracy.scales.length, self.here.point
-        grows = norm(point.x) > _DRIFT * max(norm(last.x), _DRIFT**2 * usual)
-        if grows and abs(last.objective - point.objective) < _IDLE * self.errors.complementarity:
-            inertia.damp(self.errors.complementarity / usual**2, point.x, "the control drifts")
 
     def slope(self, direction: Direction, nu: float) -> float:
         """The derivative along ``direction`` of the merit function, which is F plus the terms."""

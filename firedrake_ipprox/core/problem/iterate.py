@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from .oracle import Point
@@ -32,6 +32,8 @@ class Iterate:
     violation: float
     certified: bool = True
     step: float = 0.0
+    #: Evaluates the nearby certified iterate that an estimate stands for, if that is feasible.
+    crossover: Callable[[], Iterate | None] | None = None
 
     def meets(self, tolerance: Tolerance) -> bool:
         return self.certified and self.excess(tolerance) <= 1.0
@@ -48,20 +50,9 @@ class Iterate:
 class Method(ABC):
     """A generator of iterates, which neither prints nor stops."""
 
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """``"newton"``, ``"lbfgs"`` or ``"proxgrad"``, for the next step."""
-
-    @property
-    @abstractmethod
-    def maxiter(self) -> int:
-        """The default limit on its steps."""
+    #: The default limit on its steps.
+    maxiter: int
 
     @abstractmethod
     def iterates(self) -> Iterator[Iterate]:
         """One for each step, for as long as asked, or until :class:`Stalled` is raised."""
-
-    def certify(self, latest: Iterate) -> Iterate:
-        """The iterate nearest to the ``latest`` whose stationarity is a guarantee."""
-        return latest

@@ -30,7 +30,7 @@ class Linearisation:
 
     def __init__(self, oracle: Oracle, point: Point, multiplier: Array, weight: float = 1.0):
         self.oracle, self.point, self.multiplier, self.weight = oracle, point, multiplier, weight
-        self._rows: Array | None = None
+        self._count = oracle.barrier.ranks.sum(len(point.c))
         self.gradient = self._adjoint()
 
     @classmethod
@@ -56,7 +56,7 @@ class Linearisation:
     @property
     def stores_jacobian(self) -> bool:
         """Whether there are so few quantities that their changes need no solves."""
-        return self._layout[0] <= _FEW
+        return self._count <= _FEW
 
     def gradient_with(self, multiplier: Array) -> Array:
         """What ``gradient`` would be with another multiplier."""
@@ -67,24 +67,20 @@ class Linearisation:
         ranks = self.oracle.barrier.ranks
         if not ranks.any(multiplier):
             return np.zeros_like(self.point.x)
-        if self._layout[0] == 1 and self._rows is None:
-            self.oracle.count("adjoint")
-            self._rows = self.problem.pullback(np.ones_like(multiplier))[None]
-        if self._rows is not None:
-            everyones = np.zeros(len(self._rows))
-            everyones[self._layout[1]] = multiplier
-            return ranks.add(everyones) @ self._rows
+        if self._count == 1 or "_jacobian" in vars(self):
+            rows, mine = self._jacobian
+            everyones = np.zeros(len(rows))
+            everyones[mine] = multiplier
+            return ranks.add(everyones) @ rows
         self.oracle.count("adjoint")
         return self.problem.pullback(multiplier)
 
     def tangent(self, dx: Array) -> Array:
         """``c' dx``."""
-        oracle, (size, mine) = self.oracle, self._layout
+        oracle = self.oracle
         if self.stores_jacobian:
-            if self._rows is None:
-                rows = [self.pullback(unit[mine]) for unit in np.eye(size)]
-                self._rows = np.reshape(rows, (size, len(dx)))
-            return oracle.geometry.ranks.add(self._rows @ dx)[mine]
+            rows, mine = self._jacobian
+            return oracle.geometry.ranks.add(rows @ dx)[mine]
         if oracle.has_tangent:
             oracle.count("tangent")
             return self.problem.tangent(dx)
@@ -110,7 +106,7 @@ class Linearisation:
         return action, dc
 
     def curvature_along(self, direction: Array) -> float:
-        """The size of the Rayleigh quotient of ``L''`` and the quadratic term of R."""
+        """The Rayleigh quotient of ``L''`` and the quadratic term of R."""
         geometry, term = self.oracle.geometry, self.oracle.regularization.entrywise
         size = geometry.norm(direction)
         if not size:
@@ -121,27 +117,32 @@ class Linearisation:
             return 0.0
         if term:
             action = action + term.nodes.weights * term.quadratic * direction
-        curvature = abs(geometry.ranks.dot(direction, action)) / size**2
+        curvature = geometry.ranks.dot(direction, action) / size**2
         return curvature if math.isfinite(curvature) else 0.0
 
-    def row_norms(self, index: Array) -> Array:
-        """The dual norms of the derivatives of ``c[index]``, or for many an estimate."""
-        geometry, ranks = self.oracle.geometry, self.oracle.barrier.ranks
-        counts = ranks.collect(len(index)).ravel().astype(int)
-        if counts.sum() > _ROWS:
-            noise = np.sign(geometry.ranks.random(_PROBES * len(geometry.weights)))
-            probes = np.split(noise, _PROBES) / np.sqrt(geometry.weights)
-            return np.sqrt(np.mean([self.tangent(probe)[index] ** 2 for probe in probes], axis=0))
-        norms = np.empty(len(index))
-        for rank, k in ((rank, k) for rank, count in enumerate(counts) for k in range(count)):
-            mine = slice(k, k + (rank == ranks.rank))
-            unit = np.bincount(index[mine], minlength=len(self.point.c)) * 1.0
-            norms[mine] = geometry.dual_norm(self.pullback(unit))
-        return norms
+    def row_norms(self, index: Array, sizes: Array | float = 1.0) -> Array:
+        """The dual norms of ``sizes`` times the derivatives of ``c[index]``, or an estimate."""
+        geometry = self.oracle.geometry
+        if self.oracle.barrier.ranks.sum(len(index)) <= _ROWS:
+            rows, mine = self._rows_at(index)
+            return np.array([geometry.dual_norm(sizes * row) for row in rows])[mine]
+        noise = np.sign(geometry.ranks.random(_PROBES * len(geometry.weights)))
+        probes = sizes * (np.split(noise, _PROBES) / np.sqrt(geometry.weights))
+        return np.sqrt(np.mean([self.tangent(probe)[index] ** 2 for probe in probes], axis=0))
+
+    def _rows_at(self, index: Array) -> tuple[Array, slice]:
+        """The derivatives of ``c[index]`` of all ranks, and where this rank's are among them."""
+        ranks, size = self.oracle.barrier.ranks, len(self.point.c)
+        ends = np.cumsum([0, *ranks.collect(len(index)).ravel()]).astype(int)
+        mine, rows = (
+            slice(*ends[ranks.rank : ranks.rank + 2]),
+            np.empty((ends[-1], len(self.point.x))),
+        )
+        for row, unit in zip(rows, np.eye(ends[-1]), strict=True):
+            self.oracle.count("adjoint")
+            row[:] = self.problem.pullback(np.bincount(index, unit[mine], size).astype(float))
+        return rows, mine
 
     @cached_property
-    def _layout(self) -> tuple[int, slice]:
-        """The number of quantities on all ranks, and where this rank's are among them."""
-        ranks = self.oracle.barrier.ranks
-        ends = np.cumsum([0, *ranks.collect(len(self.point.c)).ravel()]).astype(int)
-        return ends[-1], slice(*ends[ranks.rank : ranks.rank + 2])
+    def _jacobian(self) -> tuple[Array, slice]:
+        return self._rows_at(np.arange(len(self.point.c)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 from .iterate import Iterate, Stalled
 from .oracle import Point
@@ -21,6 +22,25 @@ _GAIN = 1e-2
 _MAX_RISES = 30
 #: So many subproblems may stall before a smaller nu is given up on.
 MAX_STALLS = 3
+
+
+class Gain:
+    """How far the lowest objective so far has fallen in the last ``steps``."""
+
+    def __init__(self, steps: int) -> None:
+        self._lowest: deque[float] = deque(maxlen=steps + 1)
+
+    def record(self, objective: float) -> None:
+        self._lowest.append(min([objective, *self._lowest]))
+
+    @property
+    def is_known(self) -> bool:
+        """Whether there have been so many steps."""
+        return len(self._lowest) == self._lowest.maxlen
+
+    @property
+    def size(self) -> float:
+        return self._lowest[0] - self._lowest[-1]
 
 
 class Progress:
@@ -71,9 +91,9 @@ class Progress:
         for k in range(len(now)):
             if now[k] < needed[k]:
                 best[k], self._idle = now[k], 0
-        exhausted = self.accuracy.oracle.equalities.exhausted and now[2] > max(best[2], 1)
-        self._stuck = self._stuck + 1 if exhausted else 0
-        if self._stuck > patience // 2:
+        exhausted = self.accuracy.oracle.equalities.exhausted and now[2] > 1
+        self._stuck = self._stuck + 1 if exhausted and now[2] >= needed[2] else 0
+        if self._stuck > patience:
             raise Stalled("the equalities' residual does not fall")
         if self._idle > patience:
             raise Stalled(f"{patience} steps in a row brought no progress")

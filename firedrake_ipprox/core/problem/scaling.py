@@ -40,6 +40,8 @@ _FLAT = 1e-3
 _LEAST_GAP = 1e-8
 #: A control that shrinks keeps this part of its first size in the tolerance.
 _LEAST_LENGTH = 0.1
+#: No entry of it counts as less than this part of a typical one.
+_SMALL_ENTRY = 1e-3
 #: Stands for an infinite width of the bounds, and can be squared.
 _UNBOUNDED = 1e100
 
@@ -87,6 +89,8 @@ class Scales:
     curvature: float
     gap: float
     energy: float
+    #: Whether that curvature is in truth negative.
+    concave: bool
 
     @classmethod
     def measure(cls, here: Linearisation) -> Scales:
@@ -97,19 +101,21 @@ class Scales:
         step = rough / (geometry.dual_norm(derivative) or 1.0)
         descent = oracle.regularization.descent(x, derivative, step)
         slope, size = geometry.norm(descent), geometry.norm(x)
-        curvature = here.curvature_along(descent)
+        curvature = abs(signed := here.curvature_along(descent))
         # Differences cannot tell a very small curvature from none.
         curved = curvature * rough > (0.0 if oracle.has_hessian else _FLAT * slope)
         travel = min(slope / curvature, _FAR * rough) if curved else rough
         if (box := oracle.regularization.entrywise) and not geometry.gram:
             travel = min(travel, geometry.norm(np.minimum(box.upper - box.lower, _UNBOUNDED)))
-        length, energy = max(size, travel), here.curvature_along(x) * size**2
+        length, energy = max(size, travel), abs(here.curvature_along(x)) * size**2
         if length < _NEGLIGIBLE * rough:
             length, energy = rough, curvature * rough**2
         gap = slope * length
         energy = max(gap, energy) or abs(point.objective) or 1.0
         gap = max(gap, _LEAST_GAP * energy)
-        return cls(length, max(curvature, _FLAT * gap / length**2), gap, energy)
+        return cls(
+            length, max(curvature, _FLAT * gap / length**2), gap, energy, curved and signed < 0
+        )
 
 
 class _Pair(NamedTuple):
@@ -147,26 +153,21 @@ class Accuracy:
         #: A further bound on stationarity, for as long as the run gets nearer to it.
         self.gtol = gtol
         self._first = start.point.objective
-        self.use(method)
+        self._equality = _LOOSEST_EQUALITY if tol else _EQUALITY[method == "proxgrad"]
+        easy = method == "proxgrad" and not self.oracle.barrier.mass
+        self._relative = _RELATIVE["lbfgs" if easy else method]
         #: The energy beside which the objective has vanished, if the run has found so.
         self._vanished = 0.0
         self._floor = _ZERO * scales.energy
         self._ceiling, self._least_length = math.inf, _LEAST_LENGTH * scales.length
         self.rescale_equalities(start)
 
-    def use(self, method: str) -> None:
-        """Ask what ``method`` can deliver."""
-        self._plain = method == "proxgrad"
-        easy = self._plain and not self.oracle.barrier.mass
-        self._relative = _RELATIVE["lbfgs" if easy else method]
-
     def rescale_equalities(self, here: Linearisation) -> None:
         """Measure their units anew."""
         if equalities := self.oracle.equalities:
             reach = here.row_norms(equalities.index) * self.length(here.point)
-            part = _LOOSEST_EQUALITY if self.tol else _EQUALITY[self._plain]
             energy = min(self.scales.energy, self._ceiling)
-            equalities.rescale(here.point.c, reach, energy, part, self.tol or math.inf)
+            equalities.rescale(here.point.c, reach, energy, self._equality, self.tol or math.inf)
 
     def has_vanished(self, point: Point) -> bool:
         """Whether the objective has come down to zero, as a misfit to exact data does."""
@@ -204,13 +205,19 @@ class Accuracy:
     def tighten(self, point: Point) -> None:
         """Measure the objective's size again at ``point``, as a remote start overrates it."""
         here, geometry = Linearisation.of_objective(self.oracle, point), self.oracle.geometry
+        if equalities := self.oracle.equalities:
+            # The whole control's size overrates them too, if its entries have units of their own.
+            whole = geometry.norm(np.ones_like(point.x))
+            least = _SMALL_ENTRY * min(self.length(point), self.scales.length) / whole
+            reach = whole * here.row_norms(equalities.index, np.maximum(np.abs(point.x), least))
+            equalities.tighten(reach, self._equality)
         derivative = here.gradient
         length = max(geometry.norm(point.x), _NEAR * self.scales.length)
         energy, size = geometry.dual_norm(derivative) * length, self.size(point)
         enough = size / _ZERO if size == self._floor else _REMOTE * size
         for direction in (point.x, np.ones_like(point.x), geometry.primal(derivative)):
             if energy < enough:
-                energy = max(energy, here.curvature_along(direction) * length**2)
+                energy = max(energy, abs(here.curvature_along(direction)) * length**2)
         if 0 < energy < enough:
             self._floor, self._ceiling = min(self._floor, _ZERO * energy), energy
             self._least_length = min(self._least_length, length)

@@ -20,6 +20,7 @@ from .proxes import VANISHING_STEP, Proximal, Separable
 
 #: A start moves from a bound by at most this part of the distance to the other.
 _ROOM = 0.25
+_PUSH = 0.25
 
 
 class Regularization:
@@ -46,9 +47,12 @@ class Regularization:
             self._stretch = weights / geometry.weights
         if all(isinstance(part, Separable) for part in parts):
             self.separable = self.entrywise
+        box = self.entrywise
+        #: Whether every entry has two bounds.
+        self.is_boxed = box is not None and not geometry.ranks.any(np.isinf(box.upper - box.lower))
 
     def terms(
-        self, free: Array, x: Array, gradient: Array, curvature: float, nu: float
+        self, free: Array, x: Array, gradient: Array, curvature: float, nu: float, size_: float
     ) -> list[Term]:
         """R as terms of the primal-dual iteration, on the ``free`` entries.
 
@@ -73,6 +77,11 @@ class Regularization:
             product, pull = nu / box.mass, np.abs(gradient / weights + base.quadratic * x)
             room = product / (pull + np.sqrt(product * curvature / self._stretch) + TINY)
             room = np.minimum(room, _ROOM * (base.upper - base.lower))
+            room = np.where(
+                np.isfinite(base.upper - base.lower),
+                room,
+                np.minimum(room, _PUSH * np.maximum(size_, 0)),
+            )
             terms.append(Bounds(box, box.mass, room[box.index]))
         masses = free * kinked * weights * base.l1
         terms += Cones.of(ranks, size, [Norm(0, 1, masses, ranks.sum(masses))], on_control=True)

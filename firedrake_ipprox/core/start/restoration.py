@@ -77,6 +77,8 @@ class _Search:
                 break
             if self.violation(point) < _HEADWAY * before:
                 margin = np.minimum(margin, np.maximum(_MARGIN * margin, self.room / 4))
+                equalities = self.oracle.equalities
+                self.unit = self._units(point, equalities.index, equalities.residual(point.c))
                 continue
             residual = np.abs(self.oracle.equalities.residual(point.c)) / self.unit
             if self.ranks.max(-point.slack / margin) > _FAR or not self.oracle.barrier.mass:

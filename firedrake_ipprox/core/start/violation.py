@@ -87,7 +87,7 @@ class Violation(Problem):
         limit, window = _STEPS[method]
         with suppress(Stalled, EvaluationError):
             start = Linearisation.of_objective(inner, inner.point(self.wrap(point)))
-            accuracy, recent = Accuracy(start, method, None), deque([start.point.objective], window)
+            accuracy, recent = Accuracy(start, method, None), deque[float](maxlen=window)
             solver = PrimalDual(start, accuracy, Options(), FirstBarrier(start, accuracy), method)
             for iterate in itertools.islice(solver.iterates(), limit):
                 point = iterate.point.values.memento

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.protocol import Sides, Sigma
 from ..problem.ranks import Array
-from .term import FULL, Lengths, Recentre, Step, Taken, Term
+from .term import FULL, Lengths, Step, Taken, Term
 
 #: The part of a slack or dual that one step may use up.
 TO_BOUNDARY = 0.995
@@ -57,6 +58,12 @@ class Terms:
         self._floors, self._held = [0.0] * len(terms), [False] * len(terms)
         for term in terms:
             term.start(argument(term, point), nu)
+
+    def frozen(self) -> Terms:
+        """A copy that later steps do not change."""
+        other = copy.copy(self)
+        other.terms, other._floors = [*map(copy.copy, self.terms)], [*self._floors]
+        return other
 
     def _each(self, *others: list[Any]) -> Iterator[tuple[Any, ...]]:
         return zip(self.terms, *others, strict=True)
@@ -110,12 +117,6 @@ class Terms:
     def second_order(self, direction: Direction) -> list[Array]:
         return [term.second_order(step) for term, step in self._each(direction.steps)]
 
-    def recentring(
-        self, direction: Direction, lengths: Lengths, nu: float, recentre: Recentre
-    ) -> list[Array]:
-        each = self._each(direction.steps, self.parameters(nu))
-        return [term.recentring(step, lengths, own, recentre) for term, step, own in each]
-
     def longest(self, direction: Direction, fraction: float = TO_BOUNDARY) -> Lengths:
         each = [term.longest(step, fraction) for term, step in self._each(direction.steps)]
         return Lengths(*map(min, zip(FULL, *each, strict=True))) if each else FULL
@@ -156,7 +157,7 @@ class Terms:
         return sum((term.gap(c) for term in self.terms if not term.on_control), 0.0)
 
     def infeasibility(self) -> float:
-        return sum(term.infeasibility() for term in self.terms)
+        return sum(term.infeasibility(term.v) for term in self.terms)
 
     @property
     def shown_nu(self) -> float:

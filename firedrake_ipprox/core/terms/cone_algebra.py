@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.ranks import TINY, Array
+from ..problem.ranks import Array
 
 #: The products of the rows of two arrays, as a column.
 Dot = Callable[[Array, Array], Array]
@@ -23,19 +23,9 @@ class Element(NamedTuple):
     head: Array
     tail: Array
 
-    def plus(self, factor: float, other: Element) -> Element:
-        return Element(self.head + factor * other.head, self.tail + factor * other.tail)
-
 
 def product(dot: Dot, a: Element, b: Element) -> Element:
     return Element(a.head * b.head + dot(a.tail, b.tail), a.head * b.tail + b.head * a.tail)
-
-
-def spectral(dot: Dot, a: Element, function: Callable[[Array], Array]) -> Element:
-    """``function`` of both eigenvalues of ``a``."""
-    size = np.sqrt(dot(a.tail, a.tail))
-    high, low = function(a.head + size), function(a.head - size)
-    return Element(0.5 * (high + low), a.tail * (0.5 * (high - low) / np.maximum(size, TINY)))
 
 
 def usage(dot: Dot, a: Element, det: Array, change: Element) -> Array:

@@ -22,8 +22,8 @@ import numpy as np
 
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.ranks import TINY, Array, Ranks
-from .cone_algebra import Element, Scaling, spectral, usage
-from .term import FULL, Lengths, Recentre, Step, Taken, Term, ratio_test
+from .cone_algebra import Element, Scaling, usage
+from .term import FULL, Lengths, Step, Taken, Term, ratio_test
 
 #: A dual from elsewhere gets this part of the distance from its sphere that the path has.
 _ROOM = 0.5
@@ -184,16 +184,6 @@ class Cones(Term):
     def second_order(self, step: Step) -> Array:
         return np.hstack(self._scaling.slack_for(self._scaling.products(*self._elements(step))))
 
-    def _after(self, step: Step, lengths: Lengths) -> tuple[Element, Element]:
-        ds, dz = self._elements(step)
-        return self._s.plus(lengths.primal, ds), self._z.plus(lengths.dual, dz)
-
-    def recentring(self, step: Step, lengths: Lengths, nu: float, recentre: Recentre) -> Array:
-        central = 2 * self._e(self._s.tail, nu)
-        products = self._scaling.products(*self._after(step, lengths))
-        wanted = spectral(self._dot, products, lambda values: recentre(values, central))
-        return np.hstack(self._scaling.slack_for(wanted))
-
     def longest(self, step: Step, fraction: float) -> Lengths:
         ds, dz = self._elements(step)
         primal = ratio_test(self.ranks, usage(self._dot, self._s, self._det_s, ds), fraction)
@@ -203,8 +193,9 @@ class Cones(Term):
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         if step is None:
             return 0.5 * (self.gap(self.v) + self._integral(self._margin))
-        s, z = self._after(step, lengths)
-        return max(0.5 * self._integral(s.head + self._dot(s.tail, z.tail)), 0.0)
+        t, p = self._s.head + lengths.primal * step.ds, self.dual + lengths.dual * step.dz
+        g = self._s.tail + lengths.primal * self._groups(step.dv)
+        return max(0.5 * self._integral(t - self._dot(g, p)), 0.0)
 
 
 class WholeCone(Cones):

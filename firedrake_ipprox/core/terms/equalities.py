@@ -13,6 +13,7 @@ the regularisation leaves less of a residual than the equalities' curvature does
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,18 +22,18 @@ from ..problem.block_diagonal import BlockDiagonal
 from ..problem.ranks import Array, Ranks
 from .term import Step, Taken, Term
 
-#: The first penalty, its limits, and the factor by which it changes.
-_FIRST, _LEAST, _MOST, _FACTOR = 10.0, 1e-4, 1e12, 10.0
+#: The first penalty, its limit, and the factor by which it rises.
+_FIRST, _MOST, _FACTOR = 10.0, 1e12, 10.0
 #: It rises if the linearised residual is above this part of the true one.
 _STEERED = 0.1
-#: It falls if a step is refused while that part is below this, but only so many times.
-_SLIGHT, _MAX_SOFTENINGS = 0.02, 12
 #: The centre stays while steps are shorter than this.
 _LONG_STEP = 0.1
-#: No step may raise a residual beyond this many units.
+#: No step may raise a residual beyond this many units, or fewer if the first penalty is larger.
 _FUNNEL = 1.0
 #: A unit keeps this part of its last value, in case the equality's gradient vanishes.
 _LEAST_UNIT = 1e-2
+#: Where its gradient vanishes at the solution, it may count as so many times larger.
+_DEGENERATE = 1e5
 #: The part of a required value that is lost in round-off.
 _ROUND_OFF = 1e-13
 #: First-order updates must leave at most this part of the residual, or the penalty doubles.
@@ -54,6 +55,8 @@ class Equalities(Term):
         """``c`` has ``size`` entries. No tolerance will exceed ``ceiling``."""
         self.ranks, self.size, self.count = ranks, size, int(ranks.sum(len(index)))
         self.index, self.required, self.owner, self._ceiling = index, required, owner, ceiling
+        self._first: Any = None
+        self._noise = _ROUND_OFF * np.abs(required)
         self.reset(np.zeros(size))
 
     @classmethod
@@ -70,20 +73,29 @@ class Equalities(Term):
         """Start anew from a multiplier on ``c``. ``rescale`` must follow."""
         self.dual = self._centre = multiplier[self.index]
         self.unit = self.tolerance = self._weight = np.zeros(len(self.index))
-        self.penalty, self._softenings, self._last = penalty or _FIRST, 0, math.inf
+        self._fine = np.full(len(self.index), math.inf)
+        self.penalty, self._last = penalty or _FIRST, math.inf
+        self._funnel = _FUNNEL * _FIRST / self.penalty
 
     def rescale(self, c: Array, reach: Array, energy: float, part: float, limit: float) -> None:
         """``reach`` is what a typical change of the control does to each residual.
 
         The tolerance is ``part`` of the unit, and at most ``limit``.
         """
-        noise = _ROUND_OFF * np.abs(self.required)
-        unit = np.maximum.reduce([reach, np.abs(self.residual(c)), noise, _LEAST_UNIT * self.unit])
+        residual = np.abs(self.residual(c))
+        self._first = residual if self._first is None else self._first
+        unit = np.maximum.reduce([reach, residual, self._noise, _LEAST_UNIT * self.unit])
         largest = self.ranks.max(unit, 0.0) or 1.0
         self.unit = np.where(unit > _ROUND_OFF * largest, unit, largest)
-        wanted = np.minimum(part * self.unit, self._ceiling)
-        self.tolerance = np.minimum(np.maximum(wanted, noise), limit)
+        wanted = np.minimum(part * np.minimum(self.unit, self._fine), self._ceiling)
+        self.tolerance = np.minimum(np.maximum(wanted, self._noise), limit)
         self._weight = energy / self.unit**2
+
+    def tighten(self, reach: Array, part: float) -> None:
+        """Allow only ``part`` of a finer ``reach``, or of the first residual if that vanishes."""
+        fine = np.maximum(reach, np.minimum(self._first, _DEGENERATE * reach))
+        self._fine = np.where(fine > 0, fine, math.inf)
+        self.tolerance = np.minimum(self.tolerance, np.maximum(part * self._fine, self._noise))
 
     def residual(self, c: Array) -> Array:
         return c[self.index] - self.required
@@ -91,8 +103,8 @@ class Equalities(Term):
     def largest_residual(self, c: Array) -> float:
         return self.ranks.max(np.abs(self.residual(c)), 0.0)
 
-    def infeasibility(self) -> float:
-        return self.ranks.max(self._weight * self.unit * np.abs(self.residual(self.v)), 0.0)
+    def infeasibility(self, v: Array) -> float:
+        return self.ranks.max(self._weight * self.unit * np.abs(self.residual(v)), 0.0)
 
     def violation(self, c: Array) -> float:
         """The largest residual, as a multiple of its tolerance."""
@@ -136,7 +148,7 @@ class Equalities(Term):
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
         old, new = (self.relative(self.residual(c)) for c in (self.v, v))
-        return self.value(v) if new <= max(old, _FUNNEL) else math.inf
+        return self.value(v) if new <= max(old, self._funnel) else math.inf
 
     def slope(self, step: Step, nu: float) -> float:
         return self.ranks.dot(self.estimate(self.v), step.dv[self.index])
@@ -151,16 +163,12 @@ class Equalities(Term):
         self.v = taken.v
         if primal >= _LONG_STEP:
             self._centre = self.dual
-        if taken.fraction < 1 and left < _SLIGHT * true and self._softenings < _MAX_SOFTENINGS:
-            self.penalty = max(self.penalty / _FACTOR, _LEAST)
-            self._softenings += 1
-        elif primal >= _LONG_STEP and felt and left > _STEERED * true:
+        if primal >= _LONG_STEP and felt and left > _STEERED * true:
             self.penalty = min(_FACTOR * self.penalty, _MOST)
 
     def is_due(self, c: Array, error: float) -> bool:
         """Whether the pull of the penalty outweighs ``error``, in the objective's unit."""
-        pulls = self.penalty * self._weight * self.unit * np.abs(self.residual(c))
-        return self.violation(c) > 1 and self.ranks.max(pulls, 0.0) > error
+        return self.violation(c) > 1 and self.penalty * self.infeasibility(c) > error
 
     def recentre(self, c: Array) -> None:
         """The first-order update of the method of multipliers."""

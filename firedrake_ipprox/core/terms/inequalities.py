@@ -18,7 +18,7 @@ import numpy as np
 from ..problem.barrier import Barrier
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.ranks import Array
-from .term import FULL, Lengths, Recentre, Step, Taken, Term, ratio_test
+from .term import FULL, Lengths, Step, Taken, Term, ratio_test
 
 #: A trial must leave this part of each slack that the linearisation predicts.
 _SLACK_KEPT = 0.1
@@ -98,19 +98,13 @@ class Inequalities(Term):
     def second_order(self, step: Step) -> Array:
         return step.ds * step.dz
 
-    def _products(self, step: Step, lengths: Lengths) -> Array:
-        return (self.slack + lengths.primal * step.ds) * (self.dual + lengths.dual * step.dz)
-
-    def recentring(self, step: Step, lengths: Lengths, nu: float, recentre: Recentre) -> Array:
-        return recentre(self._products(step, lengths), self.target(nu))
-
     def longest(self, step: Step, fraction: float) -> Lengths:
         usages = -step.ds / self.slack, -step.dz / self.dual
         return Lengths(*(ratio_test(self.barrier.ranks, usage, fraction) for usage in usages))
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
-        products = self.slack * self.dual if step is None else self._products(step, lengths)
-        return self.barrier.ranks.dot(self.barrier.weights, products)
+        ds, dz = (lengths.primal * step.ds, lengths.dual * step.dz) if step else (0.0, 0.0)
+        return self.barrier.pair(self.slack + ds, self.dual + dz)
 
 
 class Bounds(Inequalities):

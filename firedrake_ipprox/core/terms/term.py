@@ -8,13 +8,12 @@ term's own equations eliminates those, and leaves
 
 .. math:: \lambda^+ = \mathrm{intercept}(\mathrm{target}) + \Sigma\,dv.
 
-A *target* is the right-hand side of the equations for the complementarity. Correctors add to it.
+A *target* is the right-hand side of the equations for the complementarity. A corrector adds to it.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +23,6 @@ from ..problem.ranks import Array, Ranks
 
 #: The slacks, duals or target of a term that has none.
 NONE = np.empty(0)
-#: Maps products of slacks and duals, and central ones, to the change that they should get.
-Recentre = Callable[[Array, Array], Array]
 
 
 class Step(NamedTuple):
@@ -113,8 +110,8 @@ class Term(ABC):
         """How far ``v`` is from being feasible, as a multiple of the tolerance."""
         return 0.0
 
-    def infeasibility(self) -> float:
-        """How far the present point is from being feasible, in the objective's unit."""
+    def infeasibility(self, v: Array) -> float:
+        """How far ``v`` is from being feasible, in the objective's unit."""
         return 0.0
 
     def own_nu(self, nu: float) -> float:
@@ -129,10 +126,6 @@ class Term(ABC):
 
     def second_order(self, step: Step) -> Array:
         """What Newton's method leaves out of the target: the product of ``ds`` and ``dz``."""
-        return 0 * self.target(0.0)
-
-    def recentring(self, step: Step, lengths: Lengths, nu: float, recentre: Recentre) -> Array:
-        """What to add to the target, for the products after such a step to be nearer ``nu``."""
         return 0 * self.target(0.0)
 
     def longest(self, step: Step, fraction: float) -> Lengths:

@@ -6,7 +6,7 @@ import inspect
 import warnings
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parents[2])
+_PACKAGE = str(Path(__file__).parents[3])
 
 
 class ReplayError(ValueError):
