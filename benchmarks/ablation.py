@@ -1,6 +1,6 @@
 """What each strategy of the solver buys, in solves on the problems of ``gauge``.
 
-With no argument, it compares the solver with release 0.1.0. Name some strategies, or "all", to
+With no argument, it compares the solver with the baseline. Name some strategies, or "all", to
 turn each off in turn. A strategy stays if it solves a further problem, or saves a tenth of the
 solves on more than one.
 """
@@ -15,8 +15,8 @@ from unittest.mock import patch
 import gauge
 from measure import table
 
-#: The solves of each case with release 0.1.0.
-RELEASED = {
+#: The solves of each case at commit f8d4840.
+BASELINE = {
     "id0": 55,
     "id1": 92,
     "id2": 207,
@@ -63,7 +63,6 @@ RELEASED = {
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.
 STRATEGIES: dict[str, dict[str, Any]] = {
-    "Gondzio's correctors": {"primal_dual.correctors._LONG_ENOUGH": -1},
     "Mehrotra's corrector": {
         "terms.collection.Terms.second_order": lambda terms, _: [0 * t for t in terms.targets(0)]
     },
@@ -71,32 +70,26 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "the lag of nu behind the residual": {"primal_dual.barrier_rule._LAG": 0},
     "holding nu up by the objective's gain": {"primal_dual.barrier_rule._GAIN": 0},
     "the monotone fallback": {"primal_dual.barrier_rule._MEMORY": 10**6},
-    "the affine scaling of the shift": {"primal_dual.inertia._is_box": lambda box: False},
-    "a larger shift after a short step": {"primal_dual.inertia._AFTER_SHORT": 1},
-    "damping of a drifting control": {"primal_dual.newton_system._IDLE": 0},
-    "damping of an overshoot": {
-        "primal_dual.newton_system.NewtonSystem._overshoots": lambda system, direction: False
+    "the affine scaling of the shift": {
+        "primal_dual.inertia.affine_scaling": lambda here: here.oracle.geometry.weights
     },
+    "a larger shift after a short step": {"primal_dual.inertia._AFTER_SHORT": 1},
+    "a shift after steps that were cut": {"primal_dual.inertia._CUT": 0},
     "second-order corrections": {"primal_dual.line_search._MAX_CORRECTIONS": 0},
     "active-set steps": {"primal_dual.active_set._MAX_STEPS": 0},
-    "a second, gentler crossover": {
-        "primal_dual.crossover.Crossover._leave_unpressed": lambda crossover: False
-    },
-    "L-BFGS in a valley": {"primal_dual.hessian_choice._TURN": math.inf},
+    "moving asymptotes": {"primal_dual.hessian_choice._MANY": math.inf},
+    "a faint barrier at a concave start": {"primal_dual.method._FAINT": 1},
     "exact bounds in an L-BFGS model": {
         "primal_dual.method.PrimalDual._model_is_free": lambda method: False
     },
-    "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
     "an early KKT solver": {"linear.krylov._LABORIOUS": math.inf},
-    "gradient steps on a model": {"linear.proximal._GRADIENT_STEPS": 1},
     "excusing a split's error": {"linear.proximal._UNFELT": 0},
-    "softer equalities": {"terms.equalities._MAX_SOFTENINGS": 0},
-    "restarts off the equalities": {"outer.run._RESTARTS": 0},
+    "restarts off the equalities": {"outer.attempts._RESTARTS": ()},
     "narrow bands as equalities": {"start.narrow_bands._MOST": 0},
     "other starts in a restoration": {"start.restoration._SMALL": 0},
     "centring a warm start": {"start.first_iterate._CENTRING_STEPS": 0},
-    "a gentle first barrier": {"start.first_iterate._GENTLE": 1},
-    "settling for a vanished misfit": {"outer.vanishing._LEAST_OVERTIME": math.inf},
+    "a gentle first barrier for proxgrad": {"start.first_iterate._GENTLE": 1},
+    "settling for a vanished misfit": {"outer.stopping._LEAST_OVERTIME": math.inf},
     "a length from curvature at a flat start": {"problem.scaling._FLAT_START": math.inf},
 }
 
@@ -112,8 +105,8 @@ def geometric_mean(values: Sequence[float]) -> float:
     return math.exp(sum(map(math.log, values)) / len(values))
 
 
-def against_release(now: dict[str, gauge.Outcome]) -> Iterator[Sequence[Any]]:
-    ratios = {name: outcome.solves / RELEASED[name] for name, outcome in now.items()}
+def against_baseline(now: dict[str, gauge.Outcome]) -> Iterator[Sequence[Any]]:
+    ratios = {name: outcome.solves / BASELINE[name] for name, outcome in now.items()}
     for name, outcome in now.items():
         yield name, outcome.failed, round(outcome.steps), round(outcome.solves), ratios[name]
     yield "geometric mean", "", "", "", geometric_mean([*ratios.values()])
@@ -136,8 +129,8 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(STRATEGIES):
         parser.error(f"no strategy {unknown.pop()!r}; there are {'; '.join(STRATEGIES)}")
     now = outcomes({})
-    header = "case", "failed", "steps", "solves", "over those of 0.1.0"
-    table("The gauge", header, against_release(now))
+    header = "case", "failed", "steps", "solves", "over the baseline"
+    table("The gauge", header, against_baseline(now))
     if chosen:
         header = "without", "more failures", "cases that it saves on", "the most", "mean solves"
         table("Ablation", header, (without(strategy, now) for strategy in chosen))

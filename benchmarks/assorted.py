@@ -1,5 +1,6 @@
 """Small problems of many kinds, for the gauge in ``ablation``. Each function solves one."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -154,9 +155,9 @@ def sensors(n: int, **arguments: Any) -> Result:
     return _membrane(n, taped, **arguments)
 
 
-def narrow_band(n: int, **arguments: Any) -> Result:
+def narrow_band(n: int, width: float, **arguments: Any) -> Result:
     def taped(y: Any, u: Any) -> dict[str, Any]:
-        return {"constraints": StateConstraint(assemble(y * y * dx), 0.1, 0.1001)}
+        return {"constraints": StateConstraint(assemble(y * y * dx), 0.1, 0.1 + width)}
 
     return _membrane(n, taped, **arguments)
 
@@ -166,3 +167,16 @@ def infeasible_start(n: int, **arguments: Any) -> Result:
         return {"constraints": StateConstraint(y, 0.2, 0.8)}
 
     return _membrane(n, taped, bounds=(-1, 2), **arguments)
+
+
+def capped_afterwards(n: int) -> Result:
+    """A cap is added at the unconstrained minimum. To end above a cold start is to fail."""
+
+    def capped(y: Any, u: Any) -> dict[str, Any]:
+        return {"regularizer": L1Norm(1e-2), "constraints": StateConstraint(y, upper=0.7)}
+
+    free, cold = _membrane(n, lambda y, u: {}, tol=1e-13), _membrane(n, capped)
+    warm = _membrane(n, capped, warm_start=free)
+    return dataclasses.replace(
+        warm, success=warm.success and warm.objective < 1.0001 * cold.objective
+    )

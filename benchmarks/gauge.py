@@ -33,14 +33,14 @@ def _sizes(make: Callable[[int], Any], *sizes: int) -> Callable[[], list[Any]]:
     return lambda: [make(n).solve({"maxiter": 1500}) for n in sizes]
 
 
-def _refined(n: int, method: str) -> Any:
+def _refined(name: str, n: int, method: str) -> Any:
     """A warm start from a mesh with half as many cells a side."""
-    return elliptic("id2", n).solve(method=method, warm_start=elliptic("id2", n // 2).solve())
+    return elliptic(name, n).solve(method=method, warm_start=elliptic(name, n // 2).solve())
 
 
 def _waves() -> Any:
     """Until the misfit has fallen to a ten-thousandth."""
-    case = larger.Waves(10, 60)
+    case = larger.Waves(8, 40)
     result = case.solve_to(1e-4 * float(case.tape().functional))
     return replace(result, success=result.status == "stopped")
 
@@ -80,14 +80,19 @@ CASES: dict[str, Callable[[], Any]] = {
     "slope limit": partial(assorted.slope_limit, 16),
     "equalities": partial(assorted.equalities, 16),
     "sensors": partial(assorted.sensors, 16),
-    "narrow band": partial(assorted.narrow_band, 16),
+    "narrow band": partial(assorted.narrow_band, 16, 1e-4),
+    "very narrow band": partial(assorted.narrow_band, 8, 1e-9),
+    "capped afterwards": partial(assorted.capped_afterwards, 8),
     "infeasible start": partial(assorted.infeasible_start, 16),
     "id2, L-BFGS": lambda: elliptic("id2", 32).solve(method="lbfgs"),
+    "bounds only, L-BFGS": lambda: elliptic("id2", 32).bounds_only().solve(method="lbfgs"),
+    "twin, L-BFGS": partial(assorted.twin, 8, method="lbfgs"),
     "sparse, L-BFGS": partial(assorted.sparse, 24, capped=False, method="lbfgs"),
     "equalities, L-BFGS": partial(assorted.equalities, 16, method="lbfgs"),
     "id1, proxgrad": lambda: elliptic("id1", 8).solve(method="proxgrad"),
-    "warm start": partial(_refined, 32, "auto"),
-    "warm start, proxgrad": partial(_refined, 12, "proxgrad"),
+    "warm start": partial(_refined, "id2", 32, "auto"),
+    "warm start, proxgrad": partial(_refined, "id2", 12, "proxgrad"),
+    "warm start of id1, proxgrad": partial(_refined, "id1", 12, "proxgrad"),
     "cantilever": _sizes(designs.cantilever, 12, 14, 16),
     "projected cantilever": _sizes(partial(designs.cantilever, sharpness=8.0), 12, 14, 16),
     "inverter": _sizes(designs.inverter, 20, 22, 24),

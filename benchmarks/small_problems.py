@@ -109,7 +109,7 @@ class Small:
         import cyipopt
 
         problem = cyipopt.Problem(len(start), self.m, self, *self.limits)
-        for key, value in {"print_level": 0, "sb": "yes", "max_iter": 500}.items():
+        for key, value in {"print_level": 0, "sb": "yes"}.items():
             problem.add_option(key, value)
         info = problem.solve(start)[1]
         return info["status"] in (0, 1), info["obj_val"]

@@ -4,17 +4,9 @@
 nonsmooth regularizers.
 """
 
-from .core.outer.run import Record, StartError
+from .core.outer.run import Record
 from .core.problem.kernels import Kernel, LogKernel, LogLikeKernel, PowerKernel
-from .core.regularizers.catalogue import (
-    Box,
-    L2Ball,
-    L2Norm,
-    NuclearNorm,
-    Regularizer,
-    SquaredL2Norm,
-    TotalVariation,
-)
+from .core.problem.protocol import StartError
 from .core.regularizers.nodes import Nodes
 from .interface.barrier_functional import BarrierReducedFunctional
 from .interface.checkpoint import CheckpointError
@@ -23,6 +15,15 @@ from .interface.plotting import plot_field, plot_history, plot_result
 from .interface.result import InfeasibleError, Interrupted, NotConvergedError, Result
 from .interface.scipy_method import scipy_method
 from .interface.script_functional import ScriptFunctional
+from .regularizers import (
+    Box,
+    L2Ball,
+    L2Norm,
+    NuclearNorm,
+    Regularizer,
+    SquaredL2Norm,
+    TotalVariation,
+)
 from .tape.reading.constraints.state_constraint import StateConstraint
 from .tape.reading.norms.terms import GroupL2Norm, L1Norm
 from .tape.reading.script.errors import ReplayError, ReplayWarning

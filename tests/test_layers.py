@@ -11,7 +11,7 @@ import firedrake_ipprox
 ROOT = Path(firedrake_ipprox.__file__).parent
 #: The parts of each folder. A part imports only from those in earlier groups.
 ORDER = {
-    "": "core | tape | interface",
+    "": "core | regularizers | tape | interface",
     "tape": "upstream | evaluation | reading kkt | model",
     "tape.evaluation": "graph | forms spaces | solvers | nodes",
     "tape.reading": "script | readers controls | checks constraints | norms publishing | survey"
@@ -23,7 +23,8 @@ def imported(path):
     package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield resolve_name("." * node.level + (node.module or ""), package)
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{each.name}" for each in node.names)
 
 
 @pytest.mark.parametrize("folder", ORDER)
@@ -34,5 +35,5 @@ def test_no_import_goes_upwards(folder):
     for path in set(place.rglob("*.py")) - {place / "__init__.py"}:
         own = path.relative_to(place).with_suffix("").parts[0]
         names = (name.removeprefix(prefix) for name in imported(path) if name.startswith(prefix))
-        for other in {name.split(".")[0] for name in names} - {own}:
+        for other in {name.split(".")[0] for name in names} - {own, "__version__"}:
             assert level[other] < level[own], f"{path} imports {other}"

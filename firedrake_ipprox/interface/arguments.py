@@ -12,7 +12,7 @@ from pyadjoint import Control, get_working_tape, stop_annotating
 from scipy.optimize import Bounds
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
-from firedrake_ipprox.core.regularizers.catalogue import Box, Regularizer, terms_of
+from firedrake_ipprox.regularizers import Box, Regularizer, terms_of
 from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.evaluation.graph.variables import Variable
 from firedrake_ipprox.tape.reading.controls.vector import communicator

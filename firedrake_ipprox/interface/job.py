@@ -10,8 +10,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_ipprox.core.outer.run import Run, start_error
-from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
+from firedrake_ipprox.core.outer.attempts import advance
+from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Values, start_error
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.start.first_barrier import WarmStart
 from firedrake_ipprox.core.start.violation import lack_of_room, violations
@@ -125,7 +126,7 @@ class _Job:
         return self._result(run)
 
     def _run(self, run: Run, x: Array, warm: WarmStart | None) -> None:
-        run.solve(x, warm)
+        advance(run, x, warm)
         while self.request.options.check and (posed := self.check.conclude(self.posed, run)):
             last, earlier = self._result(run), run.oracle
             x, warm = last.x, None  # multipliers from another branch of the states would mislead
@@ -137,7 +138,7 @@ class _Job:
             run.oracle = replace(
                 posed.oracle, counts=earlier.counts, poll=earlier.poll, log=earlier.log
             )
-            run.solve(x, warm)
+            advance(run, x, warm)
         assert run.iterate is not None
         if run.succeeded and not self.request.options.check:
             unchecked = "The result was not checked by running the script: options['check'] is off."

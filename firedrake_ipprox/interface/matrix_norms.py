@@ -13,9 +13,9 @@ from scipy.sparse.linalg import LinearOperator, splu
 from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
 from firedrake_ipprox.core.problem.protocol import Sigma
 from firedrake_ipprox.core.problem.ranks import Array, Operator, Ranks
-from firedrake_ipprox.core.regularizers.catalogue import GroupL2Norm, Weighted
 from firedrake_ipprox.core.regularizers.nodes import Nodes
 from firedrake_ipprox.core.terms.cones import Cones, Norm
+from firedrake_ipprox.regularizers import GroupL2Norm, Weighted
 from firedrake_ipprox.tape.reading.norms.terms import is_matrix
 
 from .array_problem import ArrayConstraint

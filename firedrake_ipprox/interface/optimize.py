@@ -17,10 +17,9 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from scipy.optimize import Bounds
 
-from firedrake_ipprox.core.options import Options, check_method, check_tol
 from firedrake_ipprox.core.problem.kernels import Kernel, as_kernel
 from firedrake_ipprox.core.problem.ranks import Ranks
-from firedrake_ipprox.core.regularizers.catalogue import Box, Regularizer
+from firedrake_ipprox.regularizers import Box, Regularizer
 from firedrake_ipprox.tape.evaluation.graph.failures import together
 from firedrake_ipprox.tape.reading.constraints.state_constraint import StateConstraint
 from firedrake_ipprox.tape.reading.controls.vector import communicator
@@ -28,6 +27,7 @@ from firedrake_ipprox.tape.reading.survey import unwrap
 
 from .arguments import bounds_by_control, from_scipy, pyadjoint_bounds, terms_by_control
 from .job import solve
+from .options import check_method, check_tol, parse_options
 from .request import Request
 from .result import InfeasibleError, Interrupted, MismatchError, NotConvergedError, Result
 from .script_functional import ScriptFunctional
@@ -137,7 +137,7 @@ def minimize(
         )
     if not (isinstance(scale, Real) and 0 < abs(scale) < math.inf):
         raise ValueError(f"scale must be a finite number other than zero, but got {scale!r}.")
-    tol, settings = check_tol(tol), Options.parse(options)
+    tol, settings = check_tol(tol), parse_options(options)
     # The scaled problem has the iterates of the plain one with these divided by the scale.
     absolute = {key: getattr(settings, key) for key in ("nu_initial", "epsilon_initial", "gtol")}
     settings = replace(settings, **{key: v / abs(scale) for key, v in absolute.items() if v})
@@ -239,7 +239,7 @@ class IPProxSolver(OptimizationSolver):
             kernel=as_kernel(barrier),
             method=check_method(method),
             tol=check_tol(tol),
-            options=Options.parse(options),
+            options=parse_options(options),
             callback=self.callback,
             warm_start=warm_start,
             checkpoint=self.checkpoint,

@@ -14,9 +14,9 @@ from firedrake_ipprox.core.options import Options
 from firedrake_ipprox.core.problem.kernels import Kernel
 from firedrake_ipprox.core.problem.oracle import Oracle
 from firedrake_ipprox.core.problem.ranks import Array
-from firedrake_ipprox.core.regularizers.catalogue import Regularizer
 from firedrake_ipprox.core.start.first_barrier import WarmStart
 from firedrake_ipprox.core.terms.equalities import Equalities
+from firedrake_ipprox.regularizers import Regularizer
 from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.evaluation.spaces.transfer import transfer
 from firedrake_ipprox.tape.model import Model

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import Bounds, OptimizeResult
 
-from firedrake_ipprox.core.options import Options, check_method, check_tol
+from firedrake_ipprox.core.outer.attempts import advance
 from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.core.problem.barrier import Barrier
 from firedrake_ipprox.core.problem.geometry import Geometry
@@ -18,21 +18,22 @@ from firedrake_ipprox.core.problem.kernels import Kernel, as_kernel
 from firedrake_ipprox.core.problem.oracle import Oracle
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
-from firedrake_ipprox.core.regularizers.catalogue import (
+from firedrake_ipprox.core.regularizers.nodes import Nodes
+from firedrake_ipprox.core.start.violation import lack_of_room, violations
+from firedrake_ipprox.core.terms.equalities import Equalities
+from firedrake_ipprox.regularizers import (
     Regularizer,
     is_composite,
     resolve,
     separable_part,
 )
-from firedrake_ipprox.core.regularizers.nodes import Nodes
-from firedrake_ipprox.core.start.violation import lack_of_room, violations
-from firedrake_ipprox.core.terms.equalities import Equalities
 
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display
 from .interrupts import wants_to_stop
 from .matrix_norms import MatrixNorms
+from .options import check_method, check_tol, parse_options
 from .result import Result
 
 _STATUS = {
@@ -70,7 +71,7 @@ def scipy_method(
     progress is shown only with ``disp``, and a failed run returns ``success=False``.
     The result has SciPy's fields, and those of :class:`Result`.
     """
-    settings, ranks = Options.parse({"disp": False, **options}), Ranks()
+    settings, ranks = parse_options({"disp": False, **options}), Ranks()
     x0 = np.array(x0, dtype=float).ravel()
     given = (
         list(constraints)
@@ -126,7 +127,7 @@ def scipy_method(
     run = Run(oracle, check_method(method), check_tol(tol), settings, observe, display.note)
     with display:
         display.run = run
-        run.solve(x0)
+        advance(run, x0)
     if run.status == "infeasible" and run.iterate:
         _, owners, _, amounts = violations(run.oracle, run.iterate.point)
         number, amount = owners[np.argmax(amounts)], amounts.max()

@@ -14,7 +14,7 @@ from firedrake_ipprox.core.options import Options
 from firedrake_ipprox.core.problem.barrier import Barrier
 from firedrake_ipprox.core.problem.kernels import Kernel
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
-from firedrake_ipprox.core.regularizers.catalogue import Regularizer
+from firedrake_ipprox.regularizers import Regularizer
 
 from .evaluation.graph.node import Node
 from .evaluation.graph.problem import GraphProblem

@@ -5,8 +5,6 @@ part of that room, so that none cuts the whole step short, and those with a tiny
 left behind. See Coleman and Li (SIAM J. Optim. 6, 1996).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..problem.block_diagonal import BlockDiagonal

@@ -1,12 +1,9 @@
 """Conjugate gradients that remember their directions between right-hand sides."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..problem.ranks import Array, Operator, Ranks
 
@@ -80,21 +77,6 @@ class ConjugateGradients:
         else:
             small(residual)
         return x, extra
-
-    def add(self, term: Operator) -> None:
-        """Keep the directions for an ``action`` that has gained a cheap positive ``term``."""
-        k = self._stored
-        if k:
-            added = np.array([term(direction) for direction in self._directions[:k]])
-            gram = np.eye(k) + self.ranks.add(self._directions[:k] @ added.T)
-            self._images[:k] += added
-            try:
-                factor = np.linalg.cholesky(gram)
-            except np.linalg.LinAlgError:  # the term dwarfs the rest, which is lost in round-off
-                self._stored = 0
-                return
-            for rows in (self._directions, self._images, self._extras):
-                rows[:k] = solve_triangular(factor, rows[:k], lower=True, check_finite=False)
 
     def _extend(self, action: Action, direction: Array) -> bool:
         """Store the part of ``direction`` that is new, unless that is only round-off."""

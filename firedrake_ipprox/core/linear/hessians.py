@@ -1,7 +1,5 @@
 """Two models of the Lagrangian's Hessian: the exact one, and limited-memory BFGS."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections import deque
@@ -20,8 +18,6 @@ _FLAT = 1e-10
 _RANK = 1e-14
 #: Powell's damping raises a pair's curvature from below the first part to the second.
 _LEAST_CURVATURE, _DAMPED = 1e-6, 0.2
-#: Curvature so many times the expected raises the caution by so much; else it falls.
-_SURPRISE, _ALARM, _CALM = 3, 0.25, 0.02
 
 
 class Hessian(ABC):
@@ -108,7 +104,6 @@ class LimitedMemoryHessian(Hessian):
 
     def __init__(self, oracle: Oracle, curvature: float, memory: int) -> None:
         super().__init__(oracle, curvature)
-        self._caution = 0.0
         self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=memory)
         self._basis = np.empty((0, len(oracle.geometry.weights)))
         self._middle: Array = np.empty((0, 0))
@@ -159,12 +154,7 @@ class LimitedMemoryHessian(Hessian):
         self._pairs.append((step / size, geometry.dual(step) / size, change / size))
         steps, duals, changes = (np.array(each) for each in zip(*self._pairs, strict=True))
         # The smaller Barzilai-Borwein quotient suits a compact perturbation of the metric.
-        # Steps that meet more curvature than expected move the scale towards the larger.
-        self._caution = np.clip(
-            self._caution + (_ALARM if found > _SURPRISE * expected else -_CALM), 0, 1
-        )
-        small, large = found / geometry.norm(step) ** 2, geometry.dual_norm(change) ** 2 / found
-        self.scale = small * (large / small) ** self._caution
+        self.scale = found / geometry.norm(step) ** 2
         products = ranks.add(steps @ changes.T)
         below = np.tril(products, -1)
         gram = self.scale * ranks.add(steps @ duals.T)

@@ -1,25 +1,19 @@
 """The reduced equation by conjugate gradients, with the cheapest preconditioner that works."""
 
-from __future__ import annotations
-
 import math
-from functools import partial
 
-from ..problem.geometry import Geometry
-from ..problem.linearisation import Linearisation
-from ..problem.protocol import KKTSolver, Sigma
+from ..problem.protocol import KKTSolver
 from ..problem.ranks import Array, Operator
 from .conjugate_gradients import ConjugateGradients
-from .hessians import Hessian
-from .reduced import ReducedSolver
+from .reduced import Reduced, ReducedSolver
 
-#: Limits on the iterations of one solve. With a KKT solver, more only chase round-off.
+#: Limits on the iterations of one solve: plain, and with a KKT solver, by whether it factorises.
 _MAX_ITERATIONS, _KKT_ITERATIONS = 1000, {True: 30, False: 6}
-#: One that is economical, or was prepared for a smaller shift, gets so many before it is made anew.
+#: Economical factors get so many, before they are made with care.
 _FEW = 12
 #: The next step will need two or three times as many, so this part of its cost is enough.
 _LABORIOUS = 0.25
-#: An iterative one that leaves so many times the tolerance does not suit the problem.
+#: An iterative KKT solver that leaves so many times the tolerance does not suit the problem.
 _USELESS = 100
 #: A solve leaves at most this part of its right-hand side.
 _FORCING = 0.1
@@ -34,75 +28,73 @@ class Krylov(ReducedSolver):
 
     def __init__(self, free: Array) -> None:
         self.free, self._laborious = free, False
-        self._kkt: KKTSolver | None = None
         self._announced: KKTSolver | None = None
 
-    def update(self, here: Linearisation, hessian: Hessian, sigma: Sigma) -> None:
-        super().update(here, hessian, sigma)
-        self._offer, self._kkt, self._impatient = hessian.kkt_solver(here), None, self._laborious
+    def update(self, matrix: Reduced) -> None:
+        self.matrix, self.oracle, point = matrix, matrix.here.oracle, matrix.here.point
+        self._offer, self._impatient = matrix.hessian.kkt_solver(matrix.here), self._laborious
+        self._kkt: KKTSolver | None = None
         self._plain: Operator | None = None
-        ranks, sizes = here.oracle.geometry.ranks, (len(here.point.x), len(here.point.c))
-        self._cg = ConjugateGradients(ranks, *sizes, here.oracle.barrier.ranks)
-
-    def raise_shift(self, shift: float, metric: Geometry) -> None:
-        """The directions so far, and a KKT solver, stay in use."""
-        rise = shift - self.shift
-        self._cg.add(lambda dx: rise * self.free * metric.dual(dx))
-        self.shift, self.metric, self._plain = shift, metric, None
-
-    def action(self, dx: Array) -> tuple[Array, Array]:
-        self.oracle.counts["linear"] += 1
-        image, dc = super().action(dx)
-        return self.free * image, dc
+        ranks, sizes = self.oracle.geometry.ranks, (len(point.x), len(point.c))
+        self._cg = ConjugateGradients(ranks, *sizes, self.oracle.barrier.ranks)
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        rhs = self.free * rhs
-        self._tolerance = min(tolerance, _FORCING * self.oracle.geometry.dual_norm(rhs))
+        self._rhs = self.free * rhs
+        self._tolerance = min(tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs))
         self._residual, self._before = math.inf, 0.0
-        iterate = partial(self._cg.solve, self.action, rhs, self._is_small)
         while self._offer:
             kkt, cost = self._offer
             if self._kkt is None:
                 budget = 0 if self._impatient else max(int(cost) - self._cg.iterations, 0)
-                solution = iterate(self._by_plain, budget)
+                solution = self._iterate(self._by_plain, budget)
                 self._laborious = self._cg.iterations > _LABORIOUS * cost
                 if self._residual <= self._tolerance:
                     return solution
                 self._prepare(kkt)
-            if not kkt.failed:
-                stale, count = self.shift != self._prepared_for, self._cg.iterations
-                doubtful = stale or kkt.economical and kkt.factorises
-                limit = _FEW if doubtful else _KKT_ITERATIONS[kkt.factorises]
-                solution = iterate(self._by_kkt, limit)
-                excess = self._residual / self._tolerance if self._residual else 0.0
-                kkt.failed |= not (stale or kkt.factorises) and excess > _USELESS
-                slow = doubtful and excess > 1 and self._cg.iterations >= count + limit
-                if slow or kkt.failed and kkt.economical:
-                    if kkt.economical and not stale:
-                        self.oracle.log(f"Making the {kkt.name} without short cuts, which fail.")
-                    kkt.economical, kkt.failed = kkt.economical and stale, False
-                    self._prepare(kkt)
-                    continue
-                if not kkt.failed:
-                    return solution
+            if found := self._solution_with(kkt):
+                return found
             self.oracle.log(f"Giving up the {kkt.name}, which has broken down.")
-            self._kkt, self._offer = None, self.hessian.kkt_solver(self.here)
-        return iterate(self._by_plain, _MAX_ITERATIONS)
+            self._kkt, self._offer = None, self.matrix.hessian.kkt_solver(self.matrix.here)
+        return self._iterate(self._by_plain, _MAX_ITERATIONS)
 
-    def _shifted(self) -> Sigma:
-        return self.sigma._replace(x=self.sigma.x + self.shift * self.metric.weights)
+    def _solution_with(self, kkt: KKTSolver) -> tuple[Array, Array] | None:
+        """Unless it fails, even without its short cuts."""
+        while not kkt.failed:
+            doubtful, count = kkt.economical and kkt.factorises, self._cg.iterations
+            solution = self._iterate(
+                self._by_kkt, _FEW if doubtful else _KKT_ITERATIONS[kkt.factorises]
+            )
+            kkt.failed |= not kkt.factorises and self._residual > _USELESS * self._tolerance
+            slow = (
+                doubtful
+                and self._residual > self._tolerance
+                and self._cg.iterations >= count + _FEW
+            )
+            if not (slow or kkt.failed):
+                return solution
+            if kkt.economical:
+                self.oracle.log(f"Making the {kkt.name} without short cuts, which fail.")
+                kkt.economical = False
+                self._prepare(kkt)
+        return None
+
+    def _iterate(self, precondition: Operator, limit: int) -> tuple[Array, Array]:
+        return self._cg.solve(self._action, self._rhs, self._is_small, precondition, limit)
+
+    def _action(self, dx: Array) -> tuple[Array, Array]:
+        self.oracle.counts["linear"] += 1
+        image, dc = self.matrix.action(dx)
+        return self.free * image, dc
 
     def _prepare(self, kkt: KKTSolver) -> None:
         if kkt is not self._announced:
             self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
-        kkt.failed = not self.here.problem.prepare(kkt, self._shifted(), self.free)
+        kkt.failed = not self.matrix.here.problem.prepare(kkt, self.matrix.shifted, self.free)
         self.oracle.counts["factorisations"] += kkt.factorises and not kkt.failed
-        self._kkt = self._announced = kkt
-        self._prepared_for, self._laborious = self.shift, True
+        self._kkt, self._announced, self._laborious = kkt, kkt, True
 
     def _by_plain(self, residual: Array) -> Array:
-        if self._plain is None:
-            self._plain = self.hessian.preconditioner(self.here, self._shifted(), self.free)
+        self._plain = self._plain or self.matrix.preconditioner(0.0, self.free)
         return self._plain(residual)
 
     def _by_kkt(self, residual: Array) -> Array:

@@ -1,13 +1,11 @@
 """The reduced equation for an R that is known only by its prox: a proximal Newton step."""
 
-from __future__ import annotations
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ..problem.block_diagonal import BlockDiagonal
 from ..problem.oracle import Oracle
-from ..problem.protocol import Sides
 from ..problem.ranks import EPSILON, Array, Operator
 from ..terms.nonsmooth import Nonsmooth
 from .conjugate_gradients import ConjugateGradients
@@ -42,13 +40,18 @@ class ProximalSolver(ReducedSolver):
     """
 
     def __init__(self, oracle: Oracle) -> None:
-        self.geometry, self.regularization = oracle.geometry, oracle.regularization
+        self.oracle, self.geometry, self.regularization = (
+            oracle,
+            oracle.geometry,
+            oracle.regularization,
+        )
         self.term, self.turn = Nonsmooth(oracle.regularization), 1
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        self.x, self.derivative = self.here.point.x, -rhs
-        shifted, plain = (self.geometry.ranks.sum(g.weights) for g in (self.metric, self.geometry))
-        self.scale = self.hessian.scale + self.shift * shifted / plain
+        self.x, self.derivative = self.matrix.here.point.x, -rhs
+        _, hessian, _, metric, shift = self.matrix
+        shifted, plain = (self.geometry.ranks.sum(g.weights) for g in (metric, self.geometry))
+        self.scale = hessian.scale + shift * shifted / plain
         subgradient = self.geometry.primal(self.term.subgradient)
         target, subgradient, dc = self._minimise(subgradient, tolerance, max(self.turn - 1, 1))
         self.term.subgradient = self.geometry.dual(subgradient)
@@ -59,10 +62,12 @@ class ProximalSolver(ReducedSolver):
         barrier = self.oracle.barrier
         if not barrier.mass:
             return None
-        dc = self.here.tangent(dx)
-        if barrier.ranks.any(np.abs(barrier.slack_change(dc)) > _UNFELT * self.here.point.slack):
+        dc = self.matrix.here.tangent(dx)
+        if barrier.ranks.any(
+            np.abs(barrier.slack_change(dc)) > _UNFELT * self.matrix.here.point.slack
+        ):
             return None
-        return self.here.pullback(self.sigma.c * dc), dc
+        return self.matrix.here.pullback(self.matrix.sigma.c * dc), dc
 
     def _minimise(
         self, subgradient: Array, tolerance: float, turn: int
@@ -82,7 +87,7 @@ class ProximalSolver(ReducedSolver):
             anchor = x + step * subgradient
             d, image = self._relax(anchor, step, d, image, tolerance)
             target, subgradient = self._envelope(anchor + d, step)
-            whole, dc = self.action(target - x)
+            whole, dc = self.matrix.action(target - x)
             previous, error = error, self._error(whole, subgradient)
             if error > tolerance and (excused := self._excuse(target - x - d)):
                 whole, dc = whole - excused[0], dc - excused[1]
@@ -146,36 +151,22 @@ class ProximalSolver(ReducedSolver):
         near = self._prox_derivative(z, target, step) if slope is None else slope.__mul__
 
         def action(dz: Array) -> tuple[Array, Array]:
-            image = self.action(dz)[0]
+            image = self.matrix.action(dz)[0]
             return image + geometry.dual(dz - near(dz)) / step, image
 
         tolerance = max(tolerance, _FORCING * geometry.dual_norm(residual))
         solver = ConjugateGradients(geometry.ranks, len(z), len(z), self.oracle.barrier.ranks)
 
-        def solve(precondition: Operator, maxiter: int) -> tuple[Array, Array]:
-            return solver.solve(
-                action,
-                -residual,
-                lambda r: geometry.dual_norm(r) <= tolerance,
-                precondition,
-                maxiter,
-            )
-
+        solve = partial(
+            solver.solve, action, -residual, lambda r: geometry.dual_norm(r) <= tolerance
+        )
         if slope is None and self.oracle.norms:
             # Their curvature matters more than what the prox couples.
             probe = np.sign(geometry.ranks.random(len(z)))
             slope = np.clip(probe * near(probe), 0.0, 1.0)
         if slope is not None:
-            own, free = (
-                self.shift * self.metric.weights + geometry.weights * (1.0 - slope) / step,
-                np.ones(len(z), bool),
-            )
-            return solve(
-                self.hessian.preconditioner(
-                    self.here, Sides(BlockDiagonal(own), self.sigma.c), free
-                ),
-                _MAX_CG,
-            )
+            own, free = geometry.weights * (1.0 - slope) / step, np.ones(len(z), bool)
+            return solve(self.matrix.preconditioner(own, free), _MAX_CG)
         # With the step 1/scale, the prox's derivative inverts scale plus R's curvature.
         outside = target + (z - target) / (step * self.scale)
         far = self._prox_derivative(outside, target, 1 / self.scale)
@@ -188,7 +179,7 @@ class ProximalSolver(ReducedSolver):
         solution = solve(roughly, _PLAIN_ITERATIONS)
         if solver.iterations < _PLAIN_ITERATIONS:
             return solution
-        return solve(self.hessian.improve(roughly), _MAX_CG)
+        return solve(self.matrix.hessian.improve(roughly), _MAX_CG)
 
     def _length(self, z: Array, step: float, derivative: Array, move: Array, moved: Array) -> float:
         """The step along ``move``, at most 1, that minimises the augmented Lagrangian."""

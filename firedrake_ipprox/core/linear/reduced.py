@@ -1,33 +1,45 @@
 """The equation that is left of a Newton step once all but the control is eliminated."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from ..problem.geometry import Geometry
 from ..problem.linearisation import Linearisation
 from ..problem.protocol import Sigma
-from ..problem.ranks import Array
+from ..problem.ranks import Array, Operator
 from .hessians import Hessian
 
 
-class ReducedSolver(ABC):
-    """Solves ``(L'' + c'^T sigma.c c' + sigma.x + shift M) dx = rhs``, for a ``metric`` M."""
+class Reduced(NamedTuple):
+    """The matrix ``L'' + c'^T sigma.c c' + sigma.x + shift M`` at ``here``, for a ``metric`` M."""
 
-    def update(self, here: Linearisation, hessian: Hessian, sigma: Sigma) -> None:
-        """Begin a new step, with no shift."""
-        self.here, self.hessian, self.sigma, self.oracle = here, hessian, sigma, here.oracle
-        self.shift, self.metric = 0.0, here.oracle.geometry
-
-    def raise_shift(self, shift: float, metric: Geometry) -> None:
-        """The ``metric`` must be the same throughout a step."""
-        self.shift, self.metric = shift, metric
+    here: Linearisation
+    hessian: Hessian
+    sigma: Sigma
+    metric: Geometry
+    shift: float = 0.0
 
     def action(self, dx: Array) -> tuple[Array, Array]:
         """The matrix times ``dx``, and ``c' dx``."""
         image, dc = self.hessian.action(self.here, dx, self.sigma.c)
         image = image + self.sigma.x * dx
         return image + self.shift * self.metric.dual(dx) if self.shift else image, dc
+
+    @property
+    def shifted(self) -> Sigma:
+        """``sigma`` with the diagonal of the shift."""
+        return self.sigma._replace(x=self.sigma.x + self.shift * self.metric.weights)
+
+    def preconditioner(self, diagonal: Array | float, free: Array) -> Operator:
+        """The Hessian's cheap one, for this matrix plus a ``diagonal``."""
+        x, c = self.shifted
+        return self.hessian.preconditioner(self.here, Sigma(x + diagonal, c), free)
+
+
+class ReducedSolver(ABC):
+    def update(self, matrix: Reduced) -> None:
+        """Take the matrix of the next solves."""
+        self.matrix = matrix
 
     @abstractmethod
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """Why a run has stalled, from what can be measured at its best point."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

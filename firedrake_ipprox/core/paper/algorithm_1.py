@@ -19,8 +19,6 @@ off, lines 4 and 7 allow for round-off and noise. Equalities are not in the pape
 outweighs the residual of line 7.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator
 

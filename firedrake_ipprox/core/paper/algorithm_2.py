@@ -16,8 +16,6 @@ With a barrier :math:`B`, the subproblem at :math:`\nu` is to minimise
 leaves a subproblem that has stalled, and chooses the :math:`\varepsilon_k` if none is given.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Newton steps on a guessed active set, for a separable R and no state constraint."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.hessians import Hessian
 from ..linear.krylov import Krylov
+from ..linear.reduced import Reduced
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.iterate import Iterate
 from ..problem.linearisation import Linearisation
@@ -80,7 +79,7 @@ def _model_minimiser(here: Linearisation, hessian: Hessian, free: Array, toleran
         if geometry.ranks.any(jump := np.where(moving, 0.0, guess - x)):
             derivative = derivative + here.hessian(jump)[0]
         rhs = -(derivative + weights * (term.l1 * np.sign(guess) + term.quadratic * x))
-        solver.update(here, hessian, sigma)
+        solver.update(Reduced(here, hessian, sigma, geometry))
         x = np.where(moving, x + solver.solve(rhs, tolerance)[0], guess)
         derivative = here.gradient + here.hessian(x - start)[0]
         clipped = np.where(moving, np.clip(x, lower, upper), x)

@@ -3,8 +3,6 @@ r"""Rules for the barrier parameter.
 Here :math:`\nu` is the complementarity that each term aims at, and has the objective's unit.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
@@ -31,9 +29,6 @@ _MEMORY = 6
 class BarrierRule(ABC):
     """Each step asks ``wants_predictor`` once, and then ``choose``."""
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-
     @abstractmethod
     def wants_predictor(self, errors: Errors) -> bool: ...
 
@@ -54,20 +49,18 @@ class Adaptive(BarrierRule):
     recent gain shows that the subproblem is still unsolved, and holds :math:`\nu` up.
     """
 
-    def __init__(self, terms: Terms, is_exact: Callable[[], bool], keeps_first: bool) -> None:
-        """If it ``keeps_first``, the first step is for the ``nu`` that the terms start with."""
-        super().__init__(terms)
-        self._keeps = keeps_first
-        self.is_exact, self._gain = is_exact, Gain(_RECENT)
+    def __init__(self, is_exact: Callable[[], bool], first: float | None) -> None:
+        """``first`` is the ``nu`` of the first step, if that is given."""
+        self.is_exact, self._given, self._gain = is_exact, first, Gain(_RECENT)
 
     def wants_predictor(self, errors: Errors) -> bool:
         self._gain.record(errors.objective)
-        return errors.complementarity > 0 and not self._keeps
+        return errors.complementarity > 0 and not self._given
 
     def choose(self, errors: Errors, predicted: float | None) -> float:
-        keeps, self._keeps = self._keeps, False
+        given, self._given = self._given, None
         if predicted is None:
-            return self.terms.nu if keeps else 0.0
+            return given or 0.0
         gap, dual = errors.complementarity, errors.dual * (errors.residual > errors.tolerance)
         nu = max((predicted / gap) ** 3 * gap, _LEAST * gap, _LAG * dual)
         if self.is_exact():
@@ -80,8 +73,7 @@ class Monotone(BarrierRule):
     :math:`\varepsilon_k`-stationary point of its subproblem."""
 
     def __init__(self, terms: Terms, options: Options) -> None:
-        super().__init__(terms)
-        self.theta = options.nu_decrease or _THETA
+        self.terms, self.theta = terms, options.nu_decrease or _THETA
         self.theta_epsilon = options.epsilon_decrease or self.theta
         self.epsilon = options.epsilon_initial or options.nu_initial
         self._fresh, self._abandoned = True, False
@@ -109,43 +101,46 @@ class Safeguarded(BarrierRule):
     This is Nocedal, Wächter and Waltz's scheme (SIAM J. Optim. 19, 2009). The monotone rule
     starts from the complementarity, and is raised to a part of the objective's gain. It can be
     raised only so much in all, unless the objective is unbounded.
-
-    With ``scheduled``, the monotone rule has the run until the state constraints are held.
     """
 
-    def __init__(
-        self, adaptive: Adaptive, monotone: Monotone, scheduled: bool, log: Callable[[str], None]
-    ) -> None:
-        super().__init__(adaptive.terms)
-        self.adaptive, self.monotone, self.scheduled, self.log = adaptive, monotone, scheduled, log
-        self._active: BarrierRule = monotone if scheduled else adaptive
+    def __init__(self, adaptive: Adaptive, monotone: Monotone, log: Callable[[str], None]) -> None:
+        self.adaptive, self.monotone, self.log = adaptive, monotone, log
         self._errors, self._gain = deque[float](maxlen=_MEMORY), Gain(_MEMORY - 1)
+        self._adapts = True
 
     def wants_predictor(self, errors: Errors) -> bool:
         self._gain.record(errors.objective)
         wanted = self.adaptive.wants_predictor(errors)
-        falls = len(self._errors) < _MEMORY or errors.total < max(self._errors)
-        if self.scheduled and not self.terms.all_held:
-            self._active = self.monotone
-        elif falls or not wanted:
-            self._turn_to(self.adaptive, "adaptive", "the KKT error falls")
-            self._errors.append(errors.total)
-        else:
-            self._turn_to(self.monotone, "monotone", "the KKT error does not fall")
-        return wanted and self._active is self.adaptive
-
-    def _turn_to(self, rule: BarrierRule, name: str, reason: str) -> None:
-        self._turned = rule is not self._active
+        falls = len(self._errors) < _MEMORY or errors.total < max(self._errors) or not wanted
+        self._turned, self._adapts = falls != self._adapts, falls
         if self._turned:
-            self.log(f"Using the {name} rule for nu, as {reason}.")
-        self._active = rule
+            rule, trend = ("adaptive", "falls") if falls else ("monotone", "does not fall")
+            self.log(f"Using the {rule} rule for nu, as the KKT error {trend}.")
+        if falls:
+            self._errors.append(errors.total)
+        return wanted and falls
 
     def abandon(self) -> None:
-        self._active.abandon()
+        if not self._adapts:
+            self.monotone.abandon()
 
     def choose(self, errors: Errors, predicted: float | None) -> float:
-        nu = self._active.choose(errors, predicted)
-        if self._active is self.adaptive or self.scheduled and not self.terms.all_held:
-            return nu
-        gain = _GAIN * self._gain.size
-        return max(nu, gain, errors.complementarity * self._turned)
+        if self._adapts:
+            return self.adaptive.choose(errors, predicted)
+        nu = self.monotone.choose(errors, predicted)
+        return max(nu, _GAIN * self._gain.size, errors.complementarity * self._turned)
+
+
+class Scheduled(Monotone):
+    """The user's schedule until the state constraints are held, and ``then`` another rule."""
+
+    def __init__(self, terms: Terms, options: Options, then: BarrierRule) -> None:
+        super().__init__(terms, options)
+        self.then = then
+
+    def wants_predictor(self, errors: Errors) -> bool:
+        return self.terms.all_held and self.then.wants_predictor(errors)
+
+    def choose(self, errors: Errors, predicted: float | None) -> float:
+        choose = self.then.choose if self.terms.all_held else super().choose
+        return choose(errors, predicted)

@@ -1,7 +1,5 @@
 """Mehrotra's predictor and corrector (SIAM J. Optim. 2, 1992)."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,11 +1,10 @@
 """From an iterate inside the domain of R to one with exact zeros and bounds."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
+from ..linear.hessians import Hessian
 from ..problem.iterate import Iterate
 from ..problem.linearisation import Linearisation
 from ..problem.ranks import Array
@@ -20,10 +19,10 @@ class Crossover:
     where it is, as a state constraint may forbid it to get there.
     """
 
-    def __init__(self, system: NewtonSystem, here: Linearisation) -> None:
+    def __init__(self, system: NewtonSystem, here: Linearisation, hessian: Hessian) -> None:
         self.oracle, self.terms, self.here = here.oracle, system.terms.frozen(), here
         geometry, regularization, x = self.oracle.geometry, self.oracle.regularization, here.point.x
-        curvature, self._scale = system.hessian.typical, system.hessian.scale
+        curvature, self._scale = hessian.typical, hessian.scale
         subgradient = np.where(system.free, system.terms.multiplier().x, -here.gradient)
         outside = x + subgradient / (curvature * geometry.weights)
         self.x = regularization.prox(outside, 1 / curvature)

@@ -8,17 +8,15 @@ long step, and rises after a short one.
 ``affine_scaling``.
 """
 
-from __future__ import annotations
-
 import math
-from functools import cached_property
+from collections.abc import Callable
 
 from ..linear.affine_scaling import affine_scaling
 from ..linear.conjugate_gradients import NegativeCurvature
+from ..linear.hessians import Hessian
 from ..problem.geometry import Geometry
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
-from ..problem.ranks import Array
 from ..problem.scaling import Accuracy
 
 #: The first shift, and the one below which it is dropped.
@@ -29,50 +27,44 @@ _MARGIN = 1e3
 _GROWTH = 4
 #: Its factors after a step that is longer, or shorter, than these lengths.
 _AFTER_LONG, _AFTER_SHORT, _LONG, _SHORT = 0.3, 2, 0.6, 0.3
-#: The line search has cut a step if it takes no more than this part.
+#: A line search that takes no more than this part, after another cut, shows a lack of curvature.
 _CUT = 0.11
-CUT2 = 1
 #: Without a box, M is this part of the problem's curvature.
 _PLAIN = 1e-2
 
 
 class Inertia:
-    """The correction of the step from ``here``. ``scale`` is that of the Hessian."""
+    """The ``shift`` of one step after another."""
 
-    def __init__(self, here: Linearisation, accuracy: Accuracy, scale: float, shift: float) -> None:
-        self.here, self.accuracy, self.scale, self.shift = here, accuracy, scale, shift
-        self.was_cut = self.again = False
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.oracle, self.curvature = accuracy.oracle, accuracy.scales.curvature
+        self.shift, self._was_cut = 0.0, False
 
-    def next_shift(self, length: float) -> float:
-        """The shift to try after a step of ``length``."""
-        factor = _AFTER_LONG if length > _LONG else _AFTER_SHORT if length < _SHORT else 1.0
-        return factor * self.shift if self.shift > _NONE else 0.0
+    def metric(self, here: Linearisation, hessian: Hessian) -> Geometry:
+        geometry = self.oracle.geometry
+        if self.oracle.regularization.is_boxed:
+            return Geometry(geometry.ranks, affine_scaling(here), "affine scaling")
+        return geometry.times(_PLAIN * min(hessian.scale, self.curvature))
 
-    def correct(self, found: NegativeCurvature) -> None:
-        deficit = -found.value / self.metric.norm(found.direction) ** 2
-        least = 0.0 if self.shift else min(_FIRST, _MARGIN * deficit) or _FIRST
-        self.shift = max(self.shift + 2 * deficit, least, _GROWTH * self.shift)
-        if not math.isfinite(self.shift):
-            raise Stalled("the Hessian could not be made positive")
-        self._log("the Hessian has negative curvature")
+    def correct(self, found: NegativeCurvature, metric: Geometry) -> None:
+        deficit = -found.value / metric.norm(found.direction) ** 2
+        least = _GROWTH * self.shift or min(_FIRST, _MARGIN * deficit) or _FIRST
+        self._raise_to(max(self.shift + 2 * deficit, least), "the Hessian has negative curvature")
 
-    def shorten(self, dx: Array, slope: float, fraction: float) -> None:
-        """Hear that the line search took ``fraction`` of ``dx``, where the merit has ``slope``.
+    def review(self, length: float, fraction: float, curvature: Callable[[], float]) -> None:
+        """Hear of a step's ``length``, and the ``fraction`` of its first trial that this was.
 
-        If that was little, the next step gets the curvature that this one lacked.
+        ``curvature`` gives that of the step's matrix along it, in the metric M.
         """
-        self.was_cut = fraction < CUT2
-        if fraction <= _CUT and slope < 0 and self.again:
-            lacking = -slope * (1 / fraction - 1) / self.metric.norm(dx) ** 2
-            self.shift = max(self.shift, (self.shift + lacking) / _AFTER_SHORT)
-            self._log("the line search has cut the step")
+        factor = _AFTER_LONG if length > _LONG else _AFTER_SHORT if length < _SHORT else 1.0
+        before, self.shift = self.shift, factor * self.shift if self.shift > _NONE else 0.0
+        if self._was_cut and fraction <= _CUT:
+            lacking = curvature() * (1 / fraction - 1)
+            self._raise_to(max(self.shift, before + lacking), "the line search keeps cutting steps")
+        self._was_cut = fraction < 1
 
-    def _log(self, reason: str) -> None:
-        self.here.oracle.log(f"Raising the shift to {self.shift:.1e}, as {reason}.")
-
-    @cached_property
-    def metric(self) -> Geometry:
-        oracle = self.here.oracle
-        if oracle.regularization.is_boxed:
-            return Geometry(oracle.geometry.ranks, affine_scaling(self.here), "affine scaling")
-        return oracle.geometry.times(_PLAIN * min(self.scale, self.accuracy.scales.curvature))
+    def _raise_to(self, shift: float, reason: str) -> None:
+        if not math.isfinite(shift):
+            raise Stalled("the Hessian could not be made positive")
+        self.shift = shift
+        self.oracle.log(f"Raising the shift to {shift:.1e}, as {reason}.")

@@ -5,8 +5,6 @@ r"""The primal-dual iteration, for the barrier subproblems
 as :math:`\nu` falls. Each *term* :math:`T_k` is a constraint or a part of the regularizer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -43,10 +41,10 @@ class Iteration:
             self.here = here = hessian.linearise(point, terms.multiplier().c, self.here)
 
             # Test: the run asks for no more once an iterate meets the tolerance.
-            yield Crossover(system, here).estimate(length)
+            yield Crossover(system, here, hessian).estimate(length)
 
             # Predict: how far the step for nu = 0 would take the complementarity.
-            errors = system.update(here, hessian, length)
+            errors = system.update(here, hessian)
             affine = predict(system, errors) if rule.wants_predictor(errors) else None
 
             # Choose nu.
@@ -60,5 +58,5 @@ class Iteration:
 
             # Update the slacks and duals.
             terms.advance(*found, nu)
-            self.hessians.review(found.point, system.is_shifted)
+            self.hessians.review(found, system.matrix.shift > 0)
             point, length = found.point, found.length

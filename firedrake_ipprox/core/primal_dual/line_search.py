@@ -7,8 +7,6 @@ with the error that was seen in them: a second-order correction (Nocedal and Wri
 15.6). Backtracking then follows the parabola through both steps, along the boundary.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -71,14 +69,11 @@ def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Fou
         if trial and rise <= enough:
             if fraction < _NULL_STEP and -fraction * slope <= allowance:
                 progress.null_step()
-            if system.inertia and system.hessian.is_exact and fraction < 1:
-                system.inertia.shorten(
-                    search.direction.x, system.slope(search.direction, nu), fraction
-                )
+            system.review(search.direction, nu, first * fraction, fraction)
             return Found(trial, move, direction, first * fraction, fraction)
         if trial and corrections < _MAX_CORRECTIONS:
             miss, previous = trial.c - here.c - move.c, error
-            error = math.sqrt(abs(ranks.dot(miss, system.sigma.c * miss)))
+            error = math.sqrt(abs(ranks.dot(miss, system.matrix.sigma.c * miss)))
             ideal = trial.values.f + ranks.dot(system.here.multiplier, miss)
             ideal += sum(terms.merit(Sides(trial.x, trial.c - miss), move, nu)) - sum(parts)
             if ideal <= enough and 0 < error < previous / 2:

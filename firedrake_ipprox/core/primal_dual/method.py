@@ -1,7 +1,5 @@
 """The primal-dual method: its parts are chosen, and its iteration is started and watched."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import count, islice
 
@@ -9,7 +7,6 @@ import numpy as np
 
 from ..linear.krylov import Krylov
 from ..linear.proximal import ProximalSolver
-from ..linear.reduced import ReducedSolver
 from ..options import Options
 from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.kernels import LogKernel
@@ -22,7 +19,7 @@ from ..start.interior import free_entries, pull_on_idle, push_inside
 from ..terms.collection import Terms
 from ..terms.term import Term
 from .active_set import active_set_steps
-from .barrier_rule import Adaptive, BarrierRule, Monotone, Safeguarded
+from .barrier_rule import Adaptive, BarrierRule, Monotone, Safeguarded, Scheduled
 from .hessian_choice import HessianChoice
 from .iteration import Iteration
 from .newton_system import NewtonSystem
@@ -40,112 +37,90 @@ _FELT = 0.1
 
 
 class PrimalDual(Method):
-    """From the objective's linearisation at a strictly feasible ``start``."""
+    """From the objective's linearisation ``here``, at a strictly feasible point.
+
+    Steps meet R ``by_prox``, and not as barrier terms, if asked to or if it has no such terms.
+    So they do if their model can be minimised exactly, as its actions cost no solves.
+    """
 
     def __init__(
         self,
-        start: Linearisation,
+        here: Linearisation,
         accuracy: Accuracy,
         options: Options,
         first: FirstBarrier,
         name: str,
+        by_prox: bool = False,
     ) -> None:
-        self.start, self.accuracy, self.options, self.first = start, accuracy, options, first
-        self.oracle, self.free = start.oracle, free_entries(start)
-        self.hessians = HessianChoice(start, accuracy.scales, name, options.lbfgs_memory, self.free)
+        self.here, self.accuracy, self.options, self.first = here, accuracy, options, first
+        self.oracle, self.free = here.oracle, free_entries(here)
+        self.hessians = HessianChoice(here, accuracy.scales, name, options.lbfgs_memory, self.free)
         self.maxiter, self._patience = _LIMITS[self.hessians.main.is_exact]
         self.progress = Progress(accuracy, _MAX_NULL_STEPS)
-        self.iteration: Iteration | None = None
-        #: Whether steps meet R by its prox, and not as barrier terms.
-        self.by_prox = self.oracle.regularization.entrywise is None or self._model_is_free()
+        self.by_prox = by_prox or not self.oracle.regularization.entrywise or self._model_is_free()
 
     def _model_is_free(self) -> bool:
-        """Whether a step's model can be minimised exactly, as its actions cost no solves."""
-        return not self.hessians.main.is_exact and not (
-            self.oracle.constrained or self.oracle.geometry.riesz
-        )
+        oracle = self.oracle
+        return not (self.hessians.main.is_exact or oracle.constrained or oracle.geometry.riesz)
 
     def _rule(self, system: NewtonSystem) -> BarrierRule:
         options, barrier, terms = self.options, self.oracle.barrier, system.terms
-        first = bool(options.nu_initial and barrier.mass)
-        adaptive, monotone = (
-            Adaptive(terms, lambda: system.is_exact, first),
-            Monotone(terms, options),
-        )
-        adapts = options.nu_decrease is None and isinstance(barrier.kernel, LogKernel)
-        scheduled = bool(barrier.mass) and not adapts
+        monotone = Monotone(terms, options)
         if options.barrier_rule == "monotone" or self.by_prox:
             return monotone
-        if options.barrier_rule == "adaptive" and not scheduled:
-            return adaptive
-        return Safeguarded(adaptive, monotone, scheduled, self.oracle.log)
+        scheduled = barrier.mass and (
+            options.nu_decrease or not isinstance(barrier.kernel, LogKernel)
+        )
+        given = terms.nu if options.nu_initial and barrier.mass and not scheduled else None
+        rule: BarrierRule
+        rule = adaptive = Adaptive(lambda: system.is_exact, given)
+        if options.barrier_rule != "adaptive":
+            rule = Safeguarded(adaptive, monotone, self.oracle.log)
+        return Scheduled(terms, options, rule) if scheduled else rule
 
-    def _begin(self, here: Linearisation, constraints: list[Term], nu: float) -> Point:
-        """Set up the iteration at ``nu``, and return the point near ``here`` to start it from."""
-        regularization, curvature = self.oracle.regularization, self.accuracy.scales.curvature
-        reduced: ReducedSolver
-        if self.by_prox:
-            reduced = ProximalSolver(self.oracle)
-            own: list[Term] = [reduced.term]
+    def _begin(self, constraints: list[Term], nu: float) -> tuple[Iteration, Point]:
+        """The iteration at ``nu``, and the point near ``here`` to start it from."""
+        here, solver = self.here, ProximalSolver(self.oracle) if self.by_prox else Krylov(self.free)
+        if isinstance(solver, ProximalSolver):
+            own: list[Term] = [solver.term]
         else:
-            reduced = Krylov(self.free)
-            own = regularization.terms(
-                self.free,
-                here.point.x,
-                here.gradient,
-                curvature,
-                nu,
-                self.accuracy.scales.length / self.oracle.geometry.norm(1 + 0 * here.point.x),
+            scales = self.accuracy.scales.curvature, self.accuracy.scales.length
+            own = self.oracle.regularization.terms(
+                self.free, here.point.x, here.gradient, *scales, nu
             )
         point = push_inside(self.oracle, here.point, own)
-        terms = Terms(constraints + own, point, nu)
-        system = NewtonSystem(terms, self.hessians.model, reduced, self.accuracy, self.free)
+        system = NewtonSystem(Terms(constraints + own, point, nu), solver, self.accuracy, self.free)
         rule = self._rule(system)
         self.oracle.log(
             f"Starting with the {type(rule).__name__.lower()} rule for nu, and with the "
             f"regularizer {'met by its prox' if self.by_prox else 'on the central path'}."
         )
-        self.iteration = Iteration(terms, self.hessians, system, rule, self.progress, here)
-        return point
+        return Iteration(system.terms, self.hessians, system, rule, self.progress, here), point
 
     def iterates(self) -> Iterator[Iterate]:
-        here, nu, constraints = self.start, self.first.nu, self.first.terms()
-        if self.hessians.model.is_exact:
-            here = yield from active_set_steps(here, self.hessians.model, self.free, self.progress)
-        if self.hessians.model is not self.hessians.main and not self.options.nu_initial:
+        nu, constraints, model = self.first.nu, self.first.terms(), self.hessians.model
+        if model.is_exact:
+            self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
+        if model is not self.hessians.main and not self.options.nu_initial:
             nu = min(nu, _FAINT * self.accuracy.scales.gap)
         while True:
-            for iterate in self._guarded(self._begin(here, constraints, nu)):
+            iteration, point = self._begin(constraints, nu)
+            for iterate in self._past_stalls(iteration, point):
                 yield iterate
-                assert self.iteration is not None
-                here = self.iteration.here
+                self.here = here = iteration.here
                 pull = pull_on_idle(here, self.free)
                 size = self.oracle.geometry.dual_norm(pull) if pull is not None else 0.0
                 if size > _FELT * self.accuracy.at(here.point).stationarity:
                     self.oracle.log("Freeing entries of the control that have begun to matter.")
                     self.free = np.logical_or(self.free, pull != 0)
-                    nu = max(self.iteration.terms.nu, size * self.accuracy.length(here.point))
+                    nu = max(iteration.terms.nu, size * self.accuracy.length(here.point))
                     break
 
-    def _guarded(self, point: Point) -> Iterator[Iterate]:
+    def _past_stalls(self, iteration: Iteration, point: Point) -> Iterator[Iterate]:
         """The iterates after ``point``. A stall is raised unless a smaller nu may still help."""
-        iteration, accuracy = self.iteration, self.accuracy
-        assert iteration is not None
         for stalls in count(1):
             try:
-                for steps, iterate in enumerate(islice(iteration.iterates(point), 1, None), 1):
-                    point = iterate.point
-                    if steps % _RESCALING == 0:
-                        accuracy.rescale_equalities(iteration.here)
-                    yield iterate
-                    near = iterate.crossover and iterate.excess(accuracy.at(point)) <= 1
-                    if (
-                        near
-                        and (exact := iterate.crossover())
-                        and exact.meets(accuracy.at(exact.point))
-                    ):
-                        yield exact
-                    self.progress.watch(iterate, self._patience, self.options.nu_decrease)
+                yield from self._watched(iteration, point)
             except Stalled as stall:
                 if self.hessians.retreat(str(stall)):
                     self.progress.noise = 0.0
@@ -154,4 +129,18 @@ class PrimalDual(Method):
                 else:
                     self.oracle.log(f"Leaving the subproblem, as {stall}.")
                     iteration.rule.abandon()
+                point = iteration.here.point
                 self.progress.reset()
+
+    def _watched(self, iteration: Iteration, point: Point) -> Iterator[Iterate]:
+        """Each iterate, and after it the result of its crossover, if that meets the tolerance."""
+        accuracy = self.accuracy
+        for steps, iterate in enumerate(islice(iteration.iterates(point), 1, None), 1):
+            if steps % _RESCALING == 0:
+                accuracy.rescale_equalities(iteration.here)
+            yield iterate
+            if iterate.crossover and iterate.excess(accuracy.at(iterate.point)) <= 1:
+                exact = iterate.crossover()
+                if exact and exact.meets(accuracy.at(exact.point)):
+                    yield exact
+            self.progress.watch(iterate, self._patience, self.options.nu_decrease)

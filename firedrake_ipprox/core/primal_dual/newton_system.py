@@ -11,13 +11,12 @@ quantities, and :math:`L = F + \lambda_c \cdot c`, the subproblem's optimality c
 See Nocedal and Wright, *Numerical Optimization*, chapter 19.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.hessians import Hessian
-from ..linear.reduced import ReducedSolver
+from ..linear.reduced import Reduced, ReducedSolver
+from ..problem.geometry import Geometry
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
 from ..problem.protocol import Sides
@@ -58,62 +57,59 @@ class NewtonSystem:
     """The equations at one iterate after another. Only the ``free`` entries move."""
 
     def __init__(
-        self,
-        terms: Terms,
-        hessian: Hessian,
-        reduced: ReducedSolver,
-        accuracy: Accuracy,
-        free: Array,
+        self, terms: Terms, solver: ReducedSolver, accuracy: Accuracy, free: Array
     ) -> None:
-        self.terms, self.hessian, self.reduced, self.free = terms, hessian, reduced, free
-        self.oracle, self.accuracy = accuracy.oracle, accuracy
-        self.inertia: Inertia | None = None
+        self.terms, self.solver, self.free = terms, solver, free
+        self.oracle, self.accuracy, self.inertia = accuracy.oracle, accuracy, Inertia(accuracy)
 
-    def update(self, here: Linearisation, hessian: Hessian, last_length: float) -> Errors:
-        """Begin the step from ``here``, which a step of ``last_length`` has reached."""
-        terms, point = self.terms, here.point
-        last, self.hessian = self.inertia if hessian is self.hessian else None, hessian
+    def update(self, here: Linearisation, hessian: Hessian) -> Errors:
+        """Begin the step from ``here``."""
+        terms, point, geometry = self.terms, here.point, self.oracle.geometry
         goal = self.accuracy.at(point)
         terms.hold(goal.complementarity)
-        self.here, self.sigma = here, terms.sigma()
-        self.reduced.update(here, self.hessian, self.sigma)
-        residual = self.oracle.geometry.dual_norm(
-            self.free * (here.gradient + terms.multiplier().x)
-        )
+        self.inertia.shift *= hessian.is_exact  # the other models are positive
+        self.here, self.matrix = here, Reduced(here, hessian, terms.sigma(), geometry)
+        self._shift_matrix()
+        residual = geometry.dual_norm(self.free * (here.gradient + terms.multiplier().x))
         sizes = residual, goal.stationarity, self.accuracy.length(point)
-        self.errors = Errors(
-            *sizes, terms.complementarity(), terms.infeasibility(), point.objective
-        )
-        shift = last.next_shift(last_length) if last else 0.0
-        self.inertia = Inertia(here, self.accuracy, self.hessian.scale, shift)
-        self.inertia.again = bool(last and last.was_cut)
-        return self.errors
+        return Errors(*sizes, terms.complementarity(), terms.infeasibility(), point.objective)
 
-    @property
-    def is_shifted(self) -> bool:
-        return self.reduced.shift > 0
+    def _metric(self) -> Geometry:
+        matrix = self.matrix
+        return matrix.metric if matrix.shift else self.inertia.metric(self.here, matrix.hessian)
+
+    def _shift_matrix(self) -> None:
+        if self.inertia.shift:
+            self.matrix = self.matrix._replace(metric=self._metric(), shift=self.inertia.shift)
+        self.solver.update(self.matrix)
 
     @property
     def is_exact(self) -> bool:
         """Whether the steps so far from ``here`` are Newton's own."""
-        return self.hessian.is_exact and not self.is_shifted
+        return self.matrix.hessian.is_exact and not self.matrix.shift
 
     def solve(self, targets: list[Array], tolerance: float, miss: Array | None = None) -> Direction:
         """The direction for ``targets``, if the quantities change by ``c' du + miss``."""
-        intercept, inertia = self.terms.intercept(targets), self.inertia
-        assert inertia is not None
-        multiplier = intercept.c if miss is None else intercept.c + self.sigma.c * miss
+        intercept = self.terms.intercept(targets)
+        multiplier = intercept.c if miss is None else intercept.c + self.matrix.sigma.c * miss
         rhs = -(self.here.gradient_with(multiplier) + intercept.x)
         for _ in range(_MAX_SHIFTS):
-            if inertia.shift > self.reduced.shift:
-                self.reduced.raise_shift(inertia.shift, inertia.metric)
             try:
-                dx, dc = self.reduced.solve(rhs, tolerance)
+                dx, dc = self.solver.solve(rhs, tolerance)
+                return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
             except NegativeCurvature as found:
-                inertia.correct(found)
-                continue
-            return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
+                self.inertia.correct(found, self._metric())
+                self._shift_matrix()
         raise Stalled("the Hessian could not be made positive")
+
+    def review(self, direction: Direction, nu: float, length: float, fraction: float) -> None:
+        """Hear how far the line search went along ``direction``."""
+        if self.matrix.hessian.is_exact:
+            self.inertia.review(
+                length,
+                fraction,
+                lambda: -self.slope(direction, nu) / self._metric().norm(direction.x) ** 2,
+            )
 
     def slope(self, direction: Direction, nu: float) -> float:
         """The derivative along ``direction`` of the merit function, which is F plus the terms."""

@@ -35,7 +35,7 @@ class BlockDiagonal:
     def __len__(self) -> int:
         return len(self.diagonal)
 
-    def __add__(self, other: BlockDiagonal | Array) -> BlockDiagonal:
+    def __add__(self, other: BlockDiagonal | Array | float) -> BlockDiagonal:
         """An array stands for a diagonal."""
         if not isinstance(other, BlockDiagonal):
             return replace(self, diagonal=self.diagonal + other)

@@ -1,7 +1,5 @@
 """Points for finite differences, which respect the bounds and the model's domain."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

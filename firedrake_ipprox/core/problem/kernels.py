@@ -1,7 +1,5 @@
 """Scalar barrier kernels."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 

@@ -1,7 +1,5 @@
 """The problem as the solvers see it, with its evaluations counted and checked."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Telling progress from noise, for any method."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 

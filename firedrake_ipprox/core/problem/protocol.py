@@ -1,7 +1,5 @@
 """What the core needs to know about a smooth objective F and quantities c."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
@@ -12,6 +10,17 @@ from .ranks import Array, Operator, T
 
 class EvaluationError(ArithmeticError):
     """The model has no value here. Raised on all ranks together."""
+
+
+class StartError(RuntimeError):
+    """The model cannot be solved, or differentiated, at the starting point."""
+
+
+def start_error(error: EvaluationError) -> StartError:
+    return StartError(
+        f"The model fails at the starting point (projected onto the bounds): {error}. Start "
+        "from a control at which the state solve converges and the functional is finite."
+    )
 
 
 @dataclass(frozen=True)

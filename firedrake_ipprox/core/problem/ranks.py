@@ -1,7 +1,5 @@
 """Flat arrays that are spread over MPI ranks, and reductions over them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -18,9 +18,8 @@ from ..terms.term import Term
 from .nodes import Nodes
 from .proxes import VANISHING_STEP, Proximal, Separable
 
-#: A start moves from a bound by at most this part of the distance to the other.
+#: A start moves from a bound by at most this part of the distance to the other, or its size.
 _ROOM = 0.25
-_PUSH = 0.25
 
 
 class Regularization:
@@ -52,11 +51,12 @@ class Regularization:
         self.is_boxed = box is not None and not geometry.ranks.any(np.isinf(box.upper - box.lower))
 
     def terms(
-        self, free: Array, x: Array, gradient: Array, curvature: float, nu: float, size_: float
+        self, free: Array, x: Array, gradient: Array, curvature: float, length: float, nu: float
     ) -> list[Term]:
         """R as terms of the primal-dual iteration, on the ``free`` entries.
 
         They are to start near ``x`` at ``nu``, where F has this ``gradient`` and ``curvature``.
+        ``length`` is the size of a control.
         """
         base, ranks, size = self.entrywise, self.geometry.ranks, len(x)
         assert base is not None
@@ -76,12 +76,8 @@ class Regularization:
             # The distance at which the barrier balances the gradient, or else the curvature.
             product, pull = nu / box.mass, np.abs(gradient / weights + base.quadratic * x)
             room = product / (pull + np.sqrt(product * curvature / self._stretch) + TINY)
-            room = np.minimum(room, _ROOM * (base.upper - base.lower))
-            room = np.where(
-                np.isfinite(base.upper - base.lower),
-                room,
-                np.minimum(room, _PUSH * np.maximum(size_, 0)),
-            )
+            width, typical = base.upper - base.lower, length / self.geometry.norm(np.ones(size))
+            room = np.minimum(room, _ROOM * np.where(np.isfinite(width), width, typical))
             terms.append(Bounds(box, box.mass, room[box.index]))
         masses = free * kinked * weights * base.l1
         terms += Cones.of(ranks, size, [Norm(0, 1, masses, ranks.sum(masses))], on_control=True)

@@ -1,7 +1,5 @@
 """The entries of a control, as a regularizer sees them."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

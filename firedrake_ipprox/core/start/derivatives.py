@@ -1,7 +1,5 @@
 """Finding out which derivatives of a problem work."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The first barrier parameter, and the first multipliers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

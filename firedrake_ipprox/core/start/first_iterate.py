@@ -1,7 +1,5 @@
 """Starting a method from a strictly feasible point."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from itertools import islice
 
@@ -60,8 +58,7 @@ def _centred(start: Linearisation, accuracy: Accuracy, first: FirstBarrier) -> P
     """
     point, fixed = start.point, Options(barrier_rule="monotone", epsilon_initial=TINY)
     with suppress(Stalled):
-        method = PrimalDual(start, accuracy, fixed, first, "lbfgs")
-        method.by_prox = True
+        method = PrimalDual(start, accuracy, fixed, first, "lbfgs", by_prox=True)
         for iterate in islice(method.iterates(), _CENTRING_STEPS):
             point = iterate.point
     return point

@@ -1,7 +1,5 @@
 """Inequalities that the control cannot move, found by looking at its neighbours."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
 

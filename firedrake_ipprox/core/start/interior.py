@@ -1,7 +1,5 @@
 """Which entries of the control the iteration moves, and where inside their bounds they start."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

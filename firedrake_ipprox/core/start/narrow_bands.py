@@ -4,8 +4,6 @@ A curved band of width ``w`` allows steps of about ``sqrt(w)``. So the problem i
 with an equality at the band's middle, and that solution starts the run with the band.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -6,8 +6,6 @@ in the way. A small problem then gets more tries, with each constraint in its ow
 from other starts, as the violation may have local minima.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

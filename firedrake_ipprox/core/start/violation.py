@@ -1,7 +1,5 @@
 """The constraints' violation as a least-squares problem, and its reduction."""
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Callable

@@ -5,8 +5,6 @@ Newton's step for that has :math:`\Sigma = z W + (z / s)\, W u u^T W`, where :ma
 nodal weights.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

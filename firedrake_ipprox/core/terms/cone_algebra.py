@@ -6,8 +6,6 @@ product is :math:`a \circ b = (a \cdot b,\ a_0 b_1 + b_0 a_1)`, and
 (Math. Program. 95, 2003).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

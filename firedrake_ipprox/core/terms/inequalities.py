@@ -9,8 +9,6 @@ target :math:`t = \nu \phi'(-s) s`, Newton's step for that is
 As :math:`z` is an unknown of its own, the last factor stays accurate when :math:`\nu` falls.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

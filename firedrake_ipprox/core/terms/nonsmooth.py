@@ -1,7 +1,5 @@
 """An R without barrier terms, which the solver of the reduced equation meets by its prox."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..problem.block_diagonal import BlockDiagonal

@@ -1,7 +1,5 @@
 """Terms of R that are differentiable sums over the entries, and so need no slacks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from ..problem.block_diagonal import BlockDiagonal

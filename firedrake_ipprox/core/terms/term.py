@@ -11,8 +11,6 @@ term's own equations eliminates those, and leaves
 A *target* is the right-hand side of the equations for the complementarity. A corrector adds to it.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 

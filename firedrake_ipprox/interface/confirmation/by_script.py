@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from firedrake_ipprox.core.outer.run import Run, StartError, start_error
-from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
+from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.core.problem.protocol import EvaluationError, StartError, Values, start_error
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.problem.scaling import rough_length
 from firedrake_ipprox.tape.reading.checks.rerun import Rerun

@@ -13,7 +13,7 @@ import numpy as np
 
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array
-from firedrake_ipprox.core.regularizers.catalogue import Box, Regularizer
+from firedrake_ipprox.regularizers import Box, Regularizer
 from firedrake_ipprox.tape.evaluation.graph.failures import together
 from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constraints
 from firedrake_ipprox.tape.reading.constraints.taped_quantity import TapedQuantity

@@ -9,8 +9,7 @@ from typing import Any
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_ipprox.core.options import Options
-from firedrake_ipprox.core.outer.run import start_error
-from firedrake_ipprox.core.problem.protocol import EvaluationError
+from firedrake_ipprox.core.problem.protocol import EvaluationError, start_error
 
 from ..evaluation.graph.memory import within_budget
 from ..evaluation.graph.node import Node, State

@@ -12,7 +12,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from firedrake_ipprox.core.problem.ranks import Ranks
-from firedrake_ipprox.core.regularizers.catalogue import Regularizer, is_composite
+from firedrake_ipprox.regularizers import Regularizer, is_composite
 
 from ..evaluation.forms.templates import Library
 from ..evaluation.graph.ensemble import Team

@@ -51,15 +51,6 @@ def test_an_exact_preconditioner_takes_one_and_a_known_solution_none(solver, rhs
     assert solve(solver, A, 3 * rhs)[0] == pytest.approx(3 * x) and solver.iterations == 1
 
 
-def test_the_directions_outlive_a_shift(solver, rhs):
-    A, shift = matrix(np.logspace(0, 3, SIZE)), np.linspace(1, 50, SIZE)
-    solve(solver, A, rhs)
-    solver.add(lambda x: shift * x)
-    x = solve(solver, A + np.diag(shift), rhs)[0]
-    assert x == pytest.approx(np.linalg.solve(A + np.diag(shift), rhs))
-    assert solver.iterations <= SIZE
-
-
 def test_negative_curvature_comes_with_its_direction(solver, rhs):
     A = matrix(np.linspace(-1, 10, SIZE))
     with pytest.raises(NegativeCurvature) as caught:

@@ -5,7 +5,12 @@ import pytest
 
 from firedrake_ipprox import LogKernel
 from firedrake_ipprox.core.options import Options
-from firedrake_ipprox.core.primal_dual.barrier_rule import Adaptive, Monotone, Safeguarded
+from firedrake_ipprox.core.primal_dual.barrier_rule import (
+    Adaptive,
+    Monotone,
+    Safeguarded,
+    Scheduled,
+)
 from firedrake_ipprox.core.primal_dual.newton_system import Errors
 from firedrake_ipprox.core.problem.barrier import Barrier
 from firedrake_ipprox.core.problem.protocol import Sides
@@ -30,18 +35,18 @@ def step(rule, found, predicted):
 
 @pytest.mark.parametrize("predicted, nu", [(0.5, 0.125), (0.2, 0.008), (0.0, 1e-3), (3.0, 1.0)])
 def test_mehrotras_rule(predicted, nu):
-    rule = Adaptive(centred(1.0), lambda: True, False)
+    rule = Adaptive(lambda: True, None)
     assert step(rule, errors(), predicted) == pytest.approx(nu)
 
 
 def test_the_adaptive_rule_waits_for_the_dual_residual():
-    rule = Adaptive(centred(1.0), lambda: True, False)
+    rule = Adaptive(lambda: True, None)
     assert step(rule, errors(residual=20), 0.0) == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize("exact, nu", [(True, 1e-3), (False, 0.3)])
 def test_a_falling_objective_holds_nu_up_unless_the_model_is_exact(exact, nu):
-    rule = Adaptive(centred(1.0), lambda: exact, False)
+    rule = Adaptive(lambda: exact, None)
     step(rule, errors(objective=5.0), 0.0)
     assert step(rule, errors(objective=4.0), 0.0) == pytest.approx(nu)
 
@@ -54,8 +59,8 @@ def test_the_monotone_rule_lowers_nu_only_at_an_epsilon_stationary_point():
 
 def test_the_safeguard_raises_nu_while_the_error_does_not_fall():
     terms, said = centred(1e-7), []
-    adaptive, monotone = Adaptive(terms, lambda: True, False), Monotone(terms, Options())
-    rule = Safeguarded(adaptive, monotone, False, said.append)
+    adaptive, monotone = Adaptive(lambda: True, None), Monotone(terms, Options())
+    rule = Safeguarded(adaptive, monotone, said.append)
     chosen = [step(rule, errors(1.0 + k, 1e-7, -0.1 * k), 0.0) for k in range(8)]
     assert max(chosen[:6]) <= 1e-7 and chosen[6:] == pytest.approx([0.15, 0.15])
     assert len(said) == 1 and "monotone" in said[0]
@@ -68,3 +73,11 @@ def test_a_state_constraint_is_held_once_it_meets_the_tolerance():
     assert not terms.all_held and terms.parameters(0.0) == pytest.approx([5e-5])
     terms.hold(2e-3)
     assert terms.all_held and terms.parameters(0.0) == [1e-3] and terms.parameters(1.0) == [1.0]
+
+
+def test_a_schedule_is_followed_until_the_state_constraints_are_held():
+    terms = centred(1e-3)
+    rule = Scheduled(terms, Options(nu_decrease=0.9), Adaptive(lambda: True, None))
+    assert [step(rule, errors(gap=1e-3), 5e-4) for _ in range(2)] == pytest.approx([1e-3, 9e-4])
+    terms.hold(2e-3)
+    assert step(rule, errors(gap=1e-3), 5e-4) == pytest.approx(1e-3 / 8)

@@ -15,10 +15,10 @@ from firedrake_ipprox.core.problem.oracle import Oracle
 from firedrake_ipprox.core.problem.ranks import Ranks
 from firedrake_ipprox.core.problem.scaling import Accuracy
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
-from firedrake_ipprox.core.regularizers.catalogue import resolve
 from firedrake_ipprox.core.start.first_barrier import FirstBarrier
 from firedrake_ipprox.core.terms.equalities import Equalities
 from firedrake_ipprox.interface.array_problem import ArrayConstraint, ArrayProblem
+from firedrake_ipprox.regularizers import resolve
 
 DISC = ArrayConstraint(
     lambda x: x @ x, -np.inf, 1.0, lambda x: 2 * x, lambda x, m: 2 * m * np.eye(2)
@@ -44,10 +44,10 @@ def searched(f, gradient, hessian, x, constraints=(), nu=None):
     accuracy = Accuracy(start, "newton", None)
     first = FirstBarrier(start, accuracy, nu)
     method = PrimalDual(start, accuracy, Options(), first, "newton")
-    point = method._begin(start, first.terms(), first.nu)
-    next(method.iteration.iterates(point))
-    system, before = method.iteration.system, oracle.counts["state"]
-    errors = system.update(method.iteration.here, method.hessians.model, 0.0)
+    iteration, point = method._begin(first.terms(), first.nu)
+    next(iteration.iterates(point))
+    system, before = iteration.system, oracle.counts["state"]
+    errors = system.update(iteration.here, method.hessians.model)
     search = correct(system, errors._replace(residual=0.0, length=1e9), first.nu, None)
     found = line_search(system, search, method.progress)
     return found, search.direction, oracle.counts["state"] - before

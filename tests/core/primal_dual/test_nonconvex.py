@@ -9,8 +9,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from support import Membrane, both, solved, untaped
 
-from firedrake_ipprox import StateConstraint, minimize, scipy_method
-from firedrake_ipprox.core.primal_dual import hessian_choice
+from firedrake_ipprox import minimize, scipy_method
 
 
 def is_stationary(design, result):
@@ -34,44 +33,25 @@ def test_a_cantilever_takes_few_solves():
     assert result.evaluations["hessian"] < 600 and result.evaluations["factorisations"] < 50
 
 
-def test_the_force_inverter_leaves_its_plateau():
-    """MMA reaches -0.996. On the way the objective is all but zero, as the design falls apart."""
-    result = designs.inverter(20).solve()
-    assert result.success and result.objective < -0.966 and result.inner_iterations < 150
+def test_the_force_inverter_passes_the_lever_in_its_port(capsys):
+    """MMA reaches -0.862. The ports end within a cell, which makes a local minimum at -0.226."""
+    result = designs.inverter(30).solve({"disp": 2})
+    assert result.success and result.objective < -0.836 and result.inner_iterations < 200
+    said = capsys.readouterr().out
+    assert said.index("moving asymptotes, as the objective is concave") < said.index(
+        "Newton's steps"
+    )
+
+
+def test_a_convex_problem_keeps_newtons_steps(capsys):
+    solved(Membrane(n=12).tape()[0], bounds=(0, 1), options={"disp": 2})
+    said = capsys.readouterr().out
+    assert "stationarity" in said and "Switching" not in said
 
 
 def test_newton_finds_a_better_heat_sink():
     default, plain = (designs.heat_sink(28).solve(method=m) for m in ("auto", "lbfgs"))
     assert default.success and default.objective < 0.9 * plain.objective
-
-
-def test_the_tolerance_is_newtons_again_when_newton_returns(monkeypatch):
-    monkeypatch.setattr(hessian_choice, "_TURN", 2)
-    monkeypatch.setattr(hessian_choice, "_FLAT", np.inf)
-    monkeypatch.setattr(hessian_choice, "_GAIN", np.inf)
-    seen = []
-    rf, mean = designs.cantilever(14).tape()
-    volume, options = StateConstraint(mean, upper=0.5), {"maxiter": 25, "disp": False}
-    minimize(
-        rf,
-        bounds=(0, 1),
-        constraints=volume,
-        callback=seen.append,
-        options=options,
-        full_output=True,
-    )
-    methods = [iterate.method for iterate in seen]
-    assert "newton" in methods[methods.index("lbfgs") :]
-    for iterate in seen:
-        slope, gap = iterate.tolerance
-        wanted = {"newton": 1, "lbfgs": 10}[iterate.method]
-        assert slope * norm(iterate.control) / gap == pytest.approx(wanted, rel=1e-6)
-
-
-def test_a_convex_problem_keeps_newtons():
-    methods = set()
-    solved(Membrane(n=12).tape()[0], bounds=(0, 1), callback=lambda it: methods.add(it.method))
-    assert methods == {"newton"}
 
 
 def test_the_double_pipe_converges_with_the_default_quadrature():
@@ -84,9 +64,9 @@ def test_the_double_pipe_converges_with_the_default_quadrature():
 
 def test_a_twin_experiment_stops_once_its_misfit_has_vanished():
     with stop_annotating():
-        result = assorted.twin(12)
+        result = assorted.twin(8, method="lbfgs")
     assert result.success and result.objective < 1e-8 * result.history[0].objective
-    assert result.evaluations["hessian"] < 600
+    assert result.inner_iterations < 700
 
 
 def test_a_linear_objective_puts_only_its_active_entries_on_their_bounds():

@@ -209,3 +209,31 @@ def test_scipys_equalities(method, plane):
     )
     assert result.success and result.x == pytest.approx([2 / 3, 2 / 3, -1 / 3], abs=1e-3)
     assert result.multipliers == pytest.approx([-2 / 3, 1 / 2], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "times, start",
+    [([1, 2, 4, 6, 9], [1.0, 1.0]), ([80, 200, 350, 550, 750], [500.0, 1e-4])],
+    ids=["a run that diverges", "entries of very different sizes"],
+)
+def test_equalities_that_contradict_each_other_are_never_met(times, start):
+    """A curve with two parameters cannot pass through five points with noise on them."""
+    t = np.array(times, float)
+    data = 200 * (1 - np.exp(-2 * t / t[-1])) + [0.3, -0.2, 0.1, -0.3, 0.2]
+
+    def jacobian(p):
+        return np.transpose([1 - np.exp(-p[1] * t), p[0] * t * np.exp(-p[1] * t)])
+
+    curve = scipy.optimize.NonlinearConstraint(
+        lambda p: p[0] * (1 - np.exp(-p[1] * t)), data, data, jacobian
+    )
+    with np.errstate(all="ignore"):
+        result = scipy.optimize.minimize(
+            lambda p: 0.0,
+            start,
+            jac=np.zeros_like,
+            hess=lambda p: np.zeros((2, 2)),
+            method=scipy_method,
+            constraints=curve,
+        )
+    assert not result.success and "equalities" in result.message

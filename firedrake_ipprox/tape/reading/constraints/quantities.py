@@ -21,7 +21,7 @@ from ufl.algorithms import extract_coefficients
 
 from firedrake_ipprox.core.problem.barrier import check_bounds
 from firedrake_ipprox.core.problem.ranks import Array
-from firedrake_ipprox.core.regularizers.catalogue import Box
+from firedrake_ipprox.regularizers import Box
 
 from ...evaluation.forms.templates import Library
 from ...evaluation.graph.node import Node, State

@@ -14,14 +14,14 @@ from pyadjoint import Control, Tape
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
-from firedrake_ipprox.core.regularizers.catalogue import (
+from firedrake_ipprox.core.regularizers.proxes import Proximal
+from firedrake_ipprox.regularizers import (
     Box,
     Regularizer,
     SquaredL2Norm,
     Weighted,
     resolve,
 )
-from firedrake_ipprox.core.regularizers.proxes import Proximal
 
 from ...evaluation.graph.problem import split
 from ...evaluation.graph.variables import Variable

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firedrake_ipprox.core.problem.ranks import Array
-from firedrake_ipprox.core.regularizers.catalogue import (
+from firedrake_ipprox.core.terms.cones import Cones, Norm
+from firedrake_ipprox.regularizers import (
     GroupL2Norm,
     Regularizer,
     Weighted,
     is_composite,
 )
-from firedrake_ipprox.core.terms.cones import Cones, Norm
 
 from ...evaluation.graph.ensemble import Team
 from ...evaluation.graph.node import Node

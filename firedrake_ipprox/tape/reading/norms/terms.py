@@ -10,7 +10,7 @@ import scipy.sparse
 import ufl
 from scipy.sparse.linalg import LinearOperator
 
-from firedrake_ipprox.core.regularizers import catalogue
+from firedrake_ipprox import regularizers
 
 from ...upstream.types import Space
 from ..constraints.taped_quantity import TapedQuantity
@@ -23,7 +23,7 @@ def is_matrix(value: Any) -> bool:
 class Normed(TapedQuantity):
     """The quantity of a ``term``, whose weight is given data like a constraint's bounds."""
 
-    def __init__(self, term: catalogue.Weighted, quantity: Any, space: Space) -> None:
+    def __init__(self, term: regularizers.Weighted, quantity: Any, space: Space) -> None:
         self.term = term
         super().__init__(quantity, type(term).__name__, term.measure, space)
 
@@ -32,13 +32,13 @@ class Normed(TapedQuantity):
         return [self.term.weight]
 
 
-def _of(term: catalogue.Weighted, quantity: Any, space: Space) -> Any:
+def _of(term: regularizers.Weighted, quantity: Any, space: Space) -> Any:
     if quantity is None and space is not None:
         raise ValueError(f"space= of {term!r} needs of=. The control has a space of its own.")
     return quantity if quantity is None or is_matrix(quantity) else Normed(term, quantity, space)
 
 
-class L1Norm(catalogue.L1Norm):
+class L1Norm(regularizers.L1Norm):
     r""":math:`\int w \sum_k |u_k|`, over ``measure`` if given. It yields exact zeros.
 
     With ``of``, it is the norm of that in place of the control: of whatever a
@@ -58,7 +58,7 @@ class L1Norm(catalogue.L1Norm):
         self.of = _of(self, of, space)
 
 
-class GroupL2Norm(catalogue.GroupL2Norm):
+class GroupL2Norm(regularizers.GroupL2Norm):
     r""":math:`\int w |u(x)|_2`: all components of a vector control vanish together.
 
     For a plain array, ``shape`` is the number of consecutive entries in a group. ``of`` and

@@ -20,7 +20,7 @@ import numpy as np
 import ufl
 
 from firedrake_ipprox.core.problem.ranks import Array
-from firedrake_ipprox.core.regularizers.catalogue import Weighted
+from firedrake_ipprox.regularizers import Weighted
 
 from ...evaluation.graph.operators import RowScaled, Selection, Sparse, from_entries
 from ...evaluation.graph.variables import Variable, is_real, part_of, read

@@ -6,7 +6,7 @@ expression; it is read when a solve starts.
 
 A new one is a :class:`Regularizer` with a value and a prox, and for the fast path with
 ``barrier_terms``. To combine with more than that class allows, it also needs a class in
-``proxes`` and a case in :func:`resolve`.
+``core.regularizers.proxes`` and a case in :func:`resolve`.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from ..problem.barrier import NO_BOUND, check_bounds
-from ..problem.ranks import Array, Ranks
-from ..terms.term import Term
-from . import proxes
-from .nodes import Nodes
+from .core.problem.barrier import NO_BOUND, check_bounds
+from .core.problem.ranks import Array, Ranks
+from .core.regularizers import proxes
+from .core.regularizers.nodes import Nodes
+from .core.terms.term import Term
 
 
 class Regularizer(ABC):
