@@ -59,6 +59,11 @@ BASELINE = {
     "warm start, proxgrad": 1829,
     "coefficient, bounded": 421,
     "waves": 589,
+    "very narrow band": 283,
+    "capped afterwards": 231,
+    "bounds only, L-BFGS": 25,
+    "twin, L-BFGS": 1320,
+    "warm start of id1, proxgrad": 1137,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.
@@ -82,6 +87,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "exact bounds in an L-BFGS model": {
         "primal_dual.method.PrimalDual._model_is_free": lambda method: False
     },
+    "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
     "an early KKT solver": {"linear.krylov._LABORIOUS": math.inf},
     "excusing a split's error": {"linear.proximal._UNFELT": 0},
     "restarts off the equalities": {"outer.attempts._RESTARTS": ()},

@@ -40,7 +40,7 @@ def _refined(name: str, n: int, method: str) -> Any:
 
 def _waves() -> Any:
     """Until the misfit has fallen to a ten-thousandth."""
-    case = larger.Waves(8, 40)
+    case = larger.Waves(10, 60)
     result = case.solve_to(1e-4 * float(case.tape().functional))
     return replace(result, success=result.status == "stopped")
 

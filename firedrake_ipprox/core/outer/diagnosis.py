@@ -29,6 +29,12 @@ def diagnose(oracle: Oracle, iterate: Iterate, length: float) -> str:
     """A cause and its remedy."""
     if kinks := oracle.problem.kinks():
         return kinks
+    if iterate.violation > 1:
+        residual = oracle.equalities.largest_residual(iterate.point.c)
+        return (
+            f"The equalities are off by {residual:.1e}. Check that they can all hold together, "
+            "or start nearer to a control that meets them"
+        )
     geometry, at, multiplier = oracle.geometry, iterate.point.values, iterate.multiplier
 
     def lagrangian(step: float) -> float:

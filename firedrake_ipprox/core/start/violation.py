@@ -22,7 +22,7 @@ from ..terms.equalities import Equalities
 from .first_barrier import FirstBarrier
 
 #: By method: the limit on steps, and so many of them must leave less than ``_PROGRESS``.
-_STEPS = {"newton": (60, 6), "lbfgs": (300, 20)}
+_STEPS = {"newton": (200, 15), "lbfgs": (300, 20)}
 #: The part of the violation that is left by steps that are too slow.
 _PROGRESS = 0.97
 #: Inequalities that are broken by less than this part of their size are met, if not strictly.

@@ -237,3 +237,12 @@ def test_equalities_that_contradict_each_other_are_never_met(times, start):
             constraints=curve,
         )
     assert not result.success and "equalities" in result.message
+
+
+def test_a_double_root_is_found():
+    """The equality's gradient vanishes at its solution, and so would a tolerance tied to that."""
+    circle = scipy.optimize.NonlinearConstraint(lambda x: (x @ x - 1) ** 2, 0, 0)
+    result = scipy.optimize.minimize(
+        lambda x: 0.0, [2.0, 1.0], jac=np.zeros_like, method=scipy_method, constraints=circle
+    )
+    assert result.success and result.x @ result.x == pytest.approx(1, abs=1e-4)
