@@ -1,9 +1,9 @@
 """Which model of the Hessian the next step uses.
 
 Where a problem is not convex, a shifted Newton step may gain no more than one of first order, and
-costs many times as much. So for a design problem ``"auto"`` has one spell of moving asymptotes. It
-begins at once if the objective is concave at the start, or else when the shift has stayed for
-long. Newton's method takes over again when the objective has all but settled, or the model is poor.
+costs many times as much. So for a design problem ``"auto"`` has spells of moving asymptotes. One
+begins at a concave start, and whenever the shift has stayed for long. Newton's method takes over
+again when the objective has all but settled, or for good if the asymptotes prove a poor model.
 """
 
 from ..linear.affine_scaling import MovingAsymptotes
@@ -14,11 +14,11 @@ from ..problem.ranks import Array
 from ..problem.scaling import Scales
 from .line_search import Found
 
-#: The spell begins after so many shifted steps in a row.
+#: A spell begins after so many shifted steps in a row.
 _SHIFTED = 15
 #: It ends when so many steps gain less than this part of the objective.
-_STEPS, _SETTLED = 5, 0.01
-#: It also ends when the line search takes less than this part of a step.
+_STEPS, _SETTLED = 10, 1e-4
+#: The model is poor if the line search takes less than this part of a step.
 _POOR = 0.1
 #: With fewer entries than this, Newton's steps are cheap.
 _MANY = 40
@@ -37,20 +37,24 @@ class HessianChoice:
     def __init__(
         self, start: Linearisation, scales: Scales, method: str, memory: int, free: Array
     ) -> None:
-        self.oracle, self._shifted, self._gain = start.oracle, 0, Gain(_STEPS)
+        self.oracle, self._shifted = start.oracle, 0
         self.main: Hessian
         if method == "lbfgs":
             self.main = LimitedMemoryHessian(self.oracle, scales.curvature, memory)
         else:
             self.main = ExactHessian(start, scales.curvature, free)
         self.model: Hessian = self.main
-        self._spell_is_left = method == "auto" and is_design(start)
-        if self._spell_is_left and scales.concave:
+        self._may_switch = method == "auto" and is_design(start)
+        if self._may_switch and scales.concave:
             self._begin_spell("the objective is concave")
 
     def _begin_spell(self, reason: str) -> None:
-        self.model, self._spell_is_left = MovingAsymptotes(self.oracle, self.main.typical), False
+        self.model, self._gain = MovingAsymptotes(self.oracle, self.main.typical), Gain(_STEPS)
         self.oracle.log(f"Switching to moving asymptotes, as {reason}.")
+
+    def _end_spell(self, reason: str) -> None:
+        self.model = self.main
+        self.oracle.log(f"Switching to Newton's steps, as {reason}.")
 
     def review(self, found: Found, shifted: bool) -> None:
         """Hear of a step: what its line search has ``found``, and whether it was ``shifted``."""
@@ -60,13 +64,13 @@ class HessianChoice:
             if found.fraction < _POOR:
                 self.retreat("the asymptotes miss most of the curvature")
             elif self._gain.is_known and self._gain.size <= _SETTLED * abs(objective):
-                self.retreat(f"{_STEPS} steps have gained little")
-        elif self._spell_is_left and self._shifted >= _SHIFTED:
+                self._end_spell(f"{_STEPS} steps have gained little")
+        elif self._may_switch and self._shifted >= _SHIFTED:
             self._begin_spell(f"{_SHIFTED} Newton steps in a row have needed a shift")
 
     def retreat(self, reason: str) -> bool:
-        """Turn back to the main model, unless that is in use."""
+        """Turn back to the main model for good, unless that is in use."""
         if turned := self.model is not self.main:
-            self.model = self.main
-            self.oracle.log(f"Switching to Newton's steps, as {reason}.")
+            self._may_switch = False
+            self._end_spell(reason)
         return turned

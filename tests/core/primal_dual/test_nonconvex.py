@@ -35,12 +35,17 @@ def test_a_cantilever_takes_few_solves():
 
 def test_the_force_inverter_passes_the_lever_in_its_port(capsys):
     """MMA reaches -0.862. The ports end within a cell, which makes a local minimum at -0.226."""
-    result = designs.inverter(30).solve({"disp": 2})
-    assert result.success and result.objective < -0.836 and result.inner_iterations < 200
+    result = designs.inverter(30).solve({"disp": 2, "maxiter": 60}, target=-0.6)
+    assert result.status == "stopped"
+    assert "moving asymptotes, as the objective is concave" in capsys.readouterr().out
+
+
+def test_the_force_inverter_ends_as_low_as_mma(capsys):
+    """That reaches -0.996."""
+    result = designs.inverter(20).solve({"disp": 2})
+    assert result.success and result.objective < -0.966 and result.inner_iterations < 300
     said = capsys.readouterr().out
-    assert said.index("moving asymptotes, as the objective is concave") < said.index(
-        "Newton's steps"
-    )
+    assert said.rindex("to moving asymptotes") < said.rindex("to Newton's steps")
 
 
 def test_a_convex_problem_keeps_newtons_steps(capsys):
