@@ -78,6 +78,10 @@ class ConjugateGradients:
             small(residual)
         return x, extra
 
+    def forget(self) -> None:
+        """Drop the directions, as the operator has changed. ``iterations`` counts on."""
+        self._stored = 0
+
     def _extend(self, action: Action, direction: Array) -> bool:
         """Store the part of ``direction`` that is new, unless that is only round-off."""
         k = self._stored

@@ -38,6 +38,12 @@ class Krylov(ReducedSolver):
         ranks, sizes = self.oracle.geometry.ranks, (len(point.x), len(point.c))
         self._cg = ConjugateGradients(ranks, *sizes, self.oracle.barrier.ranks)
 
+    def raise_shift(self, matrix: Reduced) -> None:
+        """The iterations so far still count towards the cost of a KKT solver."""
+        self._cg.forget()
+        self._impatient |= self._kkt is not None
+        self.matrix, self._kkt, self._plain = matrix, None, None
+
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         self._rhs = self.free * rhs
         self._tolerance = min(tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs))

@@ -41,6 +41,10 @@ class ReducedSolver(ABC):
         """Take the matrix of the next solves."""
         self.matrix = matrix
 
+    def raise_shift(self, matrix: Reduced) -> None:
+        """Take one that differs from the last only by a larger shift."""
+        self.matrix = matrix
+
     @abstractmethod
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         """``dx`` and ``c' dx``, to a residual of ``tolerance`` in the dual norm.

@@ -69,7 +69,7 @@ class NewtonSystem:
         terms.hold(goal.complementarity)
         self.inertia.shift *= hessian.is_exact  # the other models are positive
         self.here, self.matrix = here, Reduced(here, hessian, terms.sigma(), geometry)
-        self._shift_matrix()
+        self.solver.update(self._shifted())
         residual = geometry.dual_norm(self.free * (here.gradient + terms.multiplier().x))
         sizes = residual, goal.stationarity, self.accuracy.length(point)
         return Errors(*sizes, terms.complementarity(), terms.infeasibility(), point.objective)
@@ -78,10 +78,10 @@ class NewtonSystem:
         matrix = self.matrix
         return matrix.metric if matrix.shift else self.inertia.metric(self.here, matrix.hessian)
 
-    def _shift_matrix(self) -> None:
+    def _shifted(self) -> Reduced:
         if self.inertia.shift:
             self.matrix = self.matrix._replace(metric=self._metric(), shift=self.inertia.shift)
-        self.solver.update(self.matrix)
+        return self.matrix
 
     @property
     def is_exact(self) -> bool:
@@ -99,7 +99,7 @@ class NewtonSystem:
                 return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
             except NegativeCurvature as found:
                 self.inertia.correct(found, self._metric())
-                self._shift_matrix()
+                self.solver.raise_shift(self._shifted())
         raise Stalled("the Hessian could not be made positive")
 
     def review(self, direction: Direction, nu: float, length: float, fraction: float) -> None:
