@@ -33,7 +33,10 @@ def capped_membrane(problem, level=0.7):
 
 
 @both
-@pytest.mark.parametrize("annotating", [False, True])
+@pytest.mark.parametrize(
+    "annotating, method",
+    [(False, "newton"), (True, "newton"), (False, "lbfgs"), (True, "proxgrad")],
+)
 def test_it_is_solved_on_a_tape_of_its_own(tape, annotating, method):
     problem = Membrane(n=2)
     u = Function(problem.U)

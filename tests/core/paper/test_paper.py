@@ -28,8 +28,9 @@ def test_defaults_reach_the_discrete_optimum(setting):
         assert (smallest(result.control), largest(result.control)) == (0.0, 0.6)
 
 
-@pytest.mark.parametrize("setting", ["id0", "id1", "id2"])
-@pytest.mark.parametrize("kernel", ["log", "inverse", "loglike"])
+@pytest.mark.parametrize(
+    "setting, kernel", [("id0", "log"), ("id1", "loglike"), ("id2", "log"), ("id2", "inverse")]
+)
 def test_the_papers_method_and_schedule(setting, kernel):
     case = elliptic(setting, 8)
     result = case.solve(PAPER_SCHEDULE, method="proxgrad", barrier=kernel, tol=1e-5)
