@@ -30,8 +30,8 @@ _STEERED = 0.1
 _LONG_STEP = 0.1
 #: No step may raise a residual beyond this many units, or fewer if the first penalty is larger.
 _FUNNEL = 1.0
-#: The first residual may stand for a unit that is up to so many times smaller.
-_DEGENERATE = 1e7
+#: The first residual may stand for a reach that is so many times smaller: in steps, and at the end.
+_IN_STEPS, _AT_THE_END = 1e7, 1e3
 #: The part of a required value that is lost in round-off.
 _ROUND_OFF = 1e-13
 #: First-order updates must leave at most this part of the residual, or the penalty doubles.
@@ -82,20 +82,20 @@ class Equalities(Term):
         """
         residual = np.abs(self.residual(c))
         self._first = residual if self._first is None else self._first
-        unit = np.maximum.reduce([self._lasting(reach), residual, self._noise])
+        unit = np.maximum.reduce([self._lasting(reach, _IN_STEPS), residual, self._noise])
         largest = self.ranks.max(unit, 0.0) or 1.0
         self.unit = np.where(unit > _ROUND_OFF * largest, unit, largest)
         wanted = np.minimum(part * np.minimum(self.unit, self._fine), self._ceiling)
         self.tolerance = np.minimum(np.maximum(wanted, self._noise), limit)
         self._weight = energy / self.unit**2
 
-    def _lasting(self, reach: Array) -> Array:
+    def _lasting(self, reach: Array, most: float) -> Array:
         """The first residual stands in for a ``reach`` that vanishes, as at a double root."""
-        return np.maximum(reach, np.minimum(self._first, _DEGENERATE * reach))
+        return np.maximum(reach, np.minimum(self._first, most * reach))
 
     def tighten(self, reach: Array, part: float) -> None:
         """Allow only ``part`` of a finer ``reach``."""
-        fine = self._lasting(reach)
+        fine = self._lasting(reach, _AT_THE_END)
         self._fine = np.where(fine > 0, fine, math.inf)
         self.tolerance = np.minimum(self.tolerance, np.maximum(part * self._fine, self._noise))
 
