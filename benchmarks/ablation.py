@@ -76,25 +76,22 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "holding nu up by the objective's gain": {"primal_dual.barrier_rule._GAIN": 0},
     "the monotone fallback": {"primal_dual.barrier_rule._MEMORY": 10**6},
     "the affine scaling of the shift": {
-        "primal_dual.inertia.affine_scaling": lambda here: here.oracle.geometry.weights
+        "primal_dual.inertia.Inertia.metric": property(lambda inertia: inertia._plain)
     },
     "a larger shift after a short step": {"primal_dual.inertia._AFTER_SHORT": 1},
     "a shift after steps that were cut": {"primal_dual.inertia._CUT": 0},
     "second-order corrections": {"primal_dual.line_search._MAX_CORRECTIONS": 0},
     "active-set steps": {"primal_dual.active_set._MAX_STEPS": 0},
     "moving asymptotes": {"primal_dual.hessian_choice._MANY": math.inf},
-    "a faint barrier at a concave start": {"primal_dual.method._FAINT": 1},
+    "a faint barrier at a concave start": {"start.first_barrier._FAINT": 1},
     "exact bounds in an L-BFGS model": {
         "primal_dual.method.PrimalDual._model_is_free": lambda method: False
     },
-    "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
     "an early KKT solver": {"linear.krylov._LABORIOUS": math.inf},
-    "excusing a split's error": {"linear.proximal._UNFELT": 0},
     "restarts off the equalities": {"outer.attempts._RESTARTS": ()},
     "narrow bands as equalities": {"start.narrow_bands._MOST": 0},
     "other starts in a restoration": {"start.restoration._SMALL": 0},
     "centring a warm start": {"start.first_iterate._CENTRING_STEPS": 0},
-    "a gentle first barrier for proxgrad": {"start.first_iterate._GENTLE": 1},
     "settling for a vanished misfit": {"outer.stopping._LEAST_OVERTIME": math.inf},
     "a length from curvature at a flat start": {"problem.scaling._FLAT_START": math.inf},
 }

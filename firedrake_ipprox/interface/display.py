@@ -65,8 +65,10 @@ class Display:
             print(text, flush=True)
 
     def note(self, text: str) -> None:
-        self._print(text)
-        self.record(text)
+        """Tell the user, once."""
+        if text not in self.notes:
+            self._print(text)
+            self.record(text)
 
     def trace(self, text: str) -> None:
         """Tell of a decision of the solver."""

@@ -72,8 +72,7 @@ class _Job:
         self.posed, self.model, path = posed, posed.model, self.request.checkpoint
         notes, warnings = self.model.scripts.messages()
         for note in notes:
-            if note not in self.display.notes:
-                self.display.note(note)
+            self.display.note(note)
         self.model.team.agreed(lambda: self._warn(*warnings))
         self.checkpoint = (
             None if path is None else Checkpoint(path, self.model, self.check.taped_at)

@@ -7,12 +7,11 @@ left behind. See Coleman and Li (SIAM J. Optim. 6, 1996).
 
 import numpy as np
 
-from ..problem.block_diagonal import BlockDiagonal
 from ..problem.linearisation import Linearisation
 from ..problem.oracle import Oracle, Point
 from ..problem.protocol import Sigma
 from ..problem.ranks import EPSILON, TINY, Array, Operator
-from .hessians import Hessian
+from .hessians import Approximation
 
 #: Each force is at least this part of the mean.
 _LEAST_FORCE = 1e-3
@@ -36,7 +35,7 @@ def affine_scaling(here: Linearisation, room: Array | None = None) -> Array:
     return force / room + np.abs(here.gradient) / np.where(here.gradient > 0, below, above)
 
 
-class MovingAsymptotes(Hessian):
+class MovingAsymptotes(Approximation):
     """The curvature of Svanberg's method of moving asymptotes (Int. J. Numer. Methods Eng. 24,
     1987), which costs no solves. An entry gets more room while it keeps its direction."""
 
@@ -54,9 +53,8 @@ class MovingAsymptotes(Hessian):
         self._diagonal = affine_scaling(here, self._distance * self._width / 2)
         return here
 
-    def action(self, here: Linearisation, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
-        dc = here.tangent(dx)
-        return self._diagonal * dx + here.pullback(sigma * dc), dc
+    def _model(self, dx: Array) -> Array:
+        return self._diagonal * dx
 
     def preconditioner(self, here: Linearisation, sigma: Sigma, free: Array) -> Operator:
         return lambda dual: free * dual / (self._diagonal + sigma.x.diagonal)

@@ -63,9 +63,8 @@ class ConjugateGradients:
         gains = [float(weights @ weights)]
         for _ in range(maxiter):
             # An inexact operator leaves a residual that further directions do not reduce.
-            spent = self._stored >= self._dimension or sum(gains[-_FEWEST:]) < _NEGLIGIBLE * sum(
-                gains
-            )
+            stagnant = sum(gains[-_FEWEST:]) < _NEGLIGIBLE * sum(gains)
+            spent = stagnant or self._stored >= self._dimension
             if small(residual) or spent or not self._extend(action, precondition(residual)):
                 break
             k = self._stored - 1
@@ -85,12 +84,10 @@ class ConjugateGradients:
     def _extend(self, action: Action, direction: Array) -> bool:
         """Store the part of ``direction`` that is new, unless that is only round-off."""
         k = self._stored
-        before = self.ranks.dot(direction, direction)
-        size = before
+        size = before = self.ranks.dot(direction, direction)
         for _ in range(2 if k else 0):
-            direction = (
-                direction - self.ranks.add(self._images[:k] @ direction) @ self._directions[:k]
-            )
+            overlaps = self.ranks.add(self._images[:k] @ direction)
+            direction = direction - overlaps @ self._directions[:k]
             previous, size = size, self.ranks.dot(direction, direction)
             if size > _CANCELLED * previous:
                 break

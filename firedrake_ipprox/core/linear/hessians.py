@@ -18,8 +18,6 @@ _FLAT = 1e-10
 _RANK = 1e-14
 #: Powell's damping raises a pair's curvature from below the first part to the second.
 _LEAST_CURVATURE, _DAMPED = 1e-6, 0.2
-#: Curvature so many times the expected raises the caution by so much; else it falls.
-_SURPRISE, _ALARM, _CALM = 3, 0.25, 0.02
 
 
 class Hessian(ABC):
@@ -42,9 +40,8 @@ class Hessian(ABC):
 
     def linearise(self, point: Point, multiplier: Array, last: Linearisation) -> Linearisation:
         """The linearisation that follows ``last``."""
-        same = point is last.point and not self.oracle.barrier.ranks.any(
-            multiplier != last.multiplier
-        )
+        ranks = self.oracle.barrier.ranks
+        same = point is last.point and not ranks.any(multiplier != last.multiplier)
         return last if same else Linearisation(self.oracle, point, multiplier)
 
     @abstractmethod
@@ -98,15 +95,22 @@ class ExactHessian(Hessian):
         return here.problem.kkt_solver()
 
 
-class LimitedMemoryHessian(Hessian):
-    """Damped L-BFGS for ``L''``, built on the Hilbert metric, in compact form.
+class Approximation(Hessian):
+    """A positive model of ``L''``. The terms' part is known, and is applied exactly."""
 
-    The barrier's part is known, and is applied by tangent and adjoint solves.
-    """
+    @abstractmethod
+    def _model(self, dx: Array) -> Array: ...
+
+    def action(self, here: Linearisation, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
+        dc = here.tangent(dx)
+        return self._model(dx) + here.pullback(sigma * dc), dc
+
+
+class LimitedMemoryHessian(Approximation):
+    """Damped L-BFGS, built on the Hilbert metric, in compact form."""
 
     def __init__(self, oracle: Oracle, curvature: float, memory: int) -> None:
         super().__init__(oracle, curvature)
-        self._caution = 0.0
         self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=memory)
         self._basis = np.empty((0, len(oracle.geometry.weights)))
         self._middle: Array = np.empty((0, 0))
@@ -124,10 +128,6 @@ class LimitedMemoryHessian(Hessian):
         geometry = self.oracle.geometry
         weights = self._middle_inverse @ geometry.ranks.add(self._basis @ dx)
         return self.scale * geometry.dual(dx) - weights @ self._basis
-
-    def action(self, here: Linearisation, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
-        dc = here.tangent(dx)
-        return self._model(dx) + here.pullback(sigma * dc), dc
 
     def preconditioner(self, here: Linearisation, sigma: Sigma, free: Array) -> Operator:
         geometry, found = self.oracle.geometry, None
@@ -157,11 +157,7 @@ class LimitedMemoryHessian(Hessian):
         self._pairs.append((step / size, geometry.dual(step) / size, change / size))
         steps, duals, changes = (np.array(each) for each in zip(*self._pairs, strict=True))
         # The smaller Barzilai-Borwein quotient suits a compact perturbation of the metric.
-        # Steps that meet more curvature than expected move the scale towards the larger.
-        alarm = _ALARM if found > _SURPRISE * expected else -_CALM
-        self._caution = np.clip(self._caution + alarm, 0, 1)
-        small, large = found / geometry.norm(step) ** 2, geometry.dual_norm(change) ** 2 / found
-        self.scale = small * (large / small) ** self._caution
+        self.scale = found / geometry.norm(step) ** 2
         products = ranks.add(steps @ changes.T)
         below = np.tril(products, -1)
         gram = self.scale * ranks.add(steps @ duals.T)

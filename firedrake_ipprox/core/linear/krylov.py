@@ -66,16 +66,11 @@ class Krylov(ReducedSolver):
     def _solution_with(self, kkt: KKTSolver) -> tuple[Array, Array] | None:
         """Unless it fails, even without its short cuts."""
         while not kkt.failed:
-            doubtful, count = kkt.economical and kkt.factorises, self._cg.iterations
-            solution = self._iterate(
-                self._by_kkt, _FEW if doubtful else _KKT_ITERATIONS[kkt.factorises]
-            )
+            doubtful, end = kkt.economical and kkt.factorises, self._cg.iterations + _FEW
+            limit = _FEW if doubtful else _KKT_ITERATIONS[kkt.factorises]
+            solution = self._iterate(self._by_kkt, limit)
             kkt.failed |= not kkt.factorises and self._residual > _USELESS * self._tolerance
-            slow = (
-                doubtful
-                and self._residual > self._tolerance
-                and self._cg.iterations >= count + _FEW
-            )
+            slow = doubtful and self._residual > self._tolerance and self._cg.iterations >= end
             if not (slow or kkt.failed):
                 return solution
             if kkt.economical:

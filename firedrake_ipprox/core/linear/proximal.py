@@ -1,7 +1,5 @@
 """The reduced equation for an R that is known only by its prox: a proximal Newton step."""
 
-from functools import partial
-
 import numpy as np
 from scipy.optimize import brentq
 
@@ -11,8 +9,6 @@ from ..terms.nonsmooth import Nonsmooth
 from .conjugate_gradients import ConjugateGradients
 from .reduced import ReducedSolver
 
-#: A change of this part of a slack may be left out of its multiplier's step.
-_UNFELT = 0.01
 #: The limit on conjugate gradients before a dearer preconditioner.
 _PLAIN_ITERATIONS = 10
 #: Limits on multiplier updates, on Newton steps for each, and on their conjugate gradients.
@@ -40,11 +36,8 @@ class ProximalSolver(ReducedSolver):
     """
 
     def __init__(self, oracle: Oracle) -> None:
-        self.oracle, self.geometry, self.regularization = (
-            oracle,
-            oracle.geometry,
-            oracle.regularization,
-        )
+        self.oracle, self.geometry = oracle, oracle.geometry
+        self.regularization = oracle.regularization
         self.term, self.turn = Nonsmooth(oracle.regularization), 1
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
@@ -57,25 +50,12 @@ class ProximalSolver(ReducedSolver):
         self.term.subgradient = self.geometry.dual(subgradient)
         return target - self.x, dc
 
-    def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
-        """The barrier's part of the action on ``dx``, and ``c' dx``, if slacks hardly feel it."""
-        barrier = self.oracle.barrier
-        if not barrier.mass:
-            return None
-        dc = self.matrix.here.tangent(dx)
-        if barrier.ranks.any(
-            np.abs(barrier.slack_change(dc)) > _UNFELT * self.matrix.here.point.slack
-        ):
-            return None
-        return self.matrix.here.pullback(self.matrix.sigma.c * dc), dc
-
     def _minimise(
         self, subgradient: Array, tolerance: float, turn: int
     ) -> tuple[Array, Array, Array]:
         """The minimiser, a primal subgradient of R there, and ``c' d``.
 
         The envelope's step is ``_SHRINK**turn`` over the curvature, and ``turn`` rises.
-        A stiff barrier magnifies what is left of the split, unless that can be excused.
         """
         geometry, x = self.geometry, self.x
         d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
@@ -88,10 +68,8 @@ class ProximalSolver(ReducedSolver):
             d, image = self._relax(anchor, step, d, image, tolerance)
             target, subgradient = self._envelope(anchor + d, step)
             whole, dc = self.matrix.action(target - x)
-            previous, error = error, self._error(whole, subgradient)
-            if error > tolerance and (excused := self._excuse(target - x - d)):
-                whole, dc = whole - excused[0], dc - excused[1]
-                error = self._error(whole, subgradient)
+            residual = self.derivative + whole + geometry.dual(subgradient)
+            previous, error = error, geometry.dual_norm(residual)
             if error <= tolerance and self._descends(target):
                 break
             if self.turn == last and error > _STAGNANT * previous:
@@ -99,14 +77,9 @@ class ProximalSolver(ReducedSolver):
             tolerance *= 1.0 if error > tolerance else _SHRINK
         return target, subgradient, dc
 
-    def _error(self, image: Array, subgradient: Array) -> float:
-        return self.geometry.dual_norm(self.derivative + image + self.geometry.dual(subgradient))
-
     def _descends(self, target: Array) -> bool:
-        before, linear = self.regularization.value(self.x), self.derivative
-        change = self.regularization.value(target) + self.geometry.ranks.dot(
-            linear, target - self.x
-        )
+        before, after = map(self.regularization.value, (self.x, target))
+        change = after + self.geometry.ranks.dot(self.derivative, target - self.x)
         return change - before <= _ROUND_OFF * abs(before)
 
     def _envelope(self, z: Array, step: float) -> tuple[Array, Array]:
@@ -157,9 +130,12 @@ class ProximalSolver(ReducedSolver):
         tolerance = max(tolerance, _FORCING * geometry.dual_norm(residual))
         solver = ConjugateGradients(geometry.ranks, len(z), len(z), self.oracle.barrier.ranks)
 
-        solve = partial(
-            solver.solve, action, -residual, lambda r: geometry.dual_norm(r) <= tolerance
-        )
+        def solve(precondition: Operator, limit: int) -> tuple[Array, Array]:
+            return solver.solve(action, -residual, is_small, precondition, limit)
+
+        def is_small(left: Array) -> bool:
+            return geometry.dual_norm(left) <= tolerance
+
         if slope is None and self.oracle.norms:
             # Their curvature matters more than what the prox couples.
             probe = np.sign(geometry.ranks.random(len(z)))
@@ -186,16 +162,12 @@ class ProximalSolver(ReducedSolver):
         geometry = self.geometry
 
         def slope(length: float) -> float:
-            subgradient = self._envelope(z + length * move, step)[1]
-            return geometry.ranks.dot(
-                move, derivative + length * moved + geometry.dual(subgradient)
-            )
+            subgradient = geometry.dual(self._envelope(z + length * move, step)[1])
+            return geometry.ranks.dot(move, derivative + length * moved + subgradient)
 
         first = slope(0.0)
         if not first < 0:
             return 0.0
-        return (
-            1.0
-            if slope(1.0) <= -_FORCING * first
-            else brentq(slope, 0.0, 1.0, rtol=_LENGTH_ERROR, xtol=_ROUND_OFF)
-        )
+        if slope(1.0) <= -_FORCING * first:
+            return 1.0
+        return brentq(slope, 0.0, 1.0, rtol=_LENGTH_ERROR, xtol=_ROUND_OFF)

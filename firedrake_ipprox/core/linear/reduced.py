@@ -43,7 +43,7 @@ class ReducedSolver(ABC):
 
     def raise_shift(self, matrix: Reduced) -> None:
         """Take one that differs from the last only by a larger shift."""
-        self.matrix = matrix
+        self.update(matrix)
 
     @abstractmethod
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:

@@ -40,11 +40,8 @@ class _Attempts:
         run.resume()
         values = run.oracle.values(run.oracle.regularization.project(x))
         oracle, self._moved = pin_immovable(run.oracle, run.oracle.point(values))
-        run.oracle, run.iterate, self._whole = (
-            oracle,
-            _unrated(oracle.point(values)),
-            oracle.barrier,
-        )
+        run.oracle, run.iterate = oracle, _unrated(oracle.point(values))
+        self._whole = oracle.barrier
         self._start: Linearisation | None = Linearisation.of_objective(oracle, run.iterate.point)
         missing = examine_derivatives(self._start, asked)
         self._method = "lbfgs" if asked == "auto" and missing else asked
@@ -79,9 +76,8 @@ class _Attempts:
         run.iterate = _unrated(run.oracle.point(first.values))
         self._attempt(warm)
         last, run.oracle, run.banded = self._last, oracle, None
-        run.iterate = _unrated(
-            oracle.point(last.point.values) if last.violation <= ACCEPTABLE else first
-        )
+        reached = last.violation <= ACCEPTABLE
+        run.iterate = _unrated(oracle.point(last.point.values) if reached else first)
         warm = WarmStart(last.multiplier) if run.succeeded else warm
         if run.status not in ("stopped", "maxiter"):
             run.resume()
@@ -91,10 +87,8 @@ class _Attempts:
         """Go on from the last iterate. With a ``penalty`` for the equalities, first meet those."""
         run, oracle, point = self.run, self.run.oracle, self._last.point
         run.resume()
-        run.method, known = (
-            self._method.replace("auto", "newton"),
-            warm.multiplier if warm else None,
-        )
+        run.method = self._method.replace("auto", "newton")
+        known = warm.multiplier if warm else None
         oracle.equalities.reset(0 * point.c if known is None else known, penalty)
         for each in oracle.norms:
             each.adopt(known)

@@ -22,7 +22,7 @@ class Stopping:
 
     def __init__(self, run: Run) -> None:
         self.run, self.oracle, self.accuracy = run, run.oracle, run.accuracy
-        self._sweeps, self._deadline, self._obstacle = self._sweeps_so_far(), 0.0, ""
+        self._sweeps, self._deadline = self._sweeps_so_far(), 0.0
 
     def follow(self, method: Method, first: Iterate) -> None:
         run, iterates, best, latest = self.run, method.iterates(), first, first
@@ -53,8 +53,7 @@ class Stopping:
 
     def _review(self, first: Iterate, latest: Iterate) -> None:
         run, problem = self.run, self.oracle.problem
-        if not self._obstacle and run.method == "newton" and (obstacle := problem.obstacle()):
-            self._obstacle = obstacle
+        if run.method == "newton" and (obstacle := problem.obstacle()):
             run.note(obstacle)
         self._watch_overtime(latest.point)
         self._converged(latest)
@@ -105,11 +104,8 @@ class Stopping:
         return fall > _UNBOUNDED and size > _GROWTH * scales.length
 
     def _stalled(self, best: Iterate, latest: Iterate, symptom: str) -> None:
-        run, accuracy, candidates = (
-            self.run,
-            self.accuracy,
-            [best, latest][: 1 + (latest is not best)],
-        )
+        run, accuracy = self.run, self.accuracy
+        candidates = [best] if latest is best else [best, latest]
         if accuracy.gtol and run.tol is None:
             run.note("The run ended short of gtol, as SciPy's do when the objective stops falling.")
             accuracy.gtol = None

@@ -36,17 +36,17 @@ def active_set_steps(
     oracle, term, accuracy = here.oracle, here.oracle.regularization.separable, progress.accuracy
     if term is None or oracle.constrained or oracle.geometry.riesz:
         return here
-    if not oracle.geometry.ranks.any(
-        free & ((term.l1 > 0) | np.isfinite([term.lower, term.upper]))
-    ):
+    nonsmooth = (term.l1 > 0) | np.isfinite([term.lower, term.upper])
+    if not oracle.geometry.ranks.any(free & nonsmooth):
         return here
     residual = oracle.geometry.dual_norm(term.residual(here.point.x, here.gradient))
     for count in range(_MAX_STEPS):
         tolerance = max(_GOAL_SHARE * accuracy.at(here.point).stationarity, _FORCING * residual)
         try:
-            trial = oracle.trial(_model_minimiser(here, hessian, free, tolerance))
+            x = _model_minimiser(here, hessian, free, tolerance)
         except (NegativeCurvature, EvaluationError):
             break
+        trial = None if x is None else oracle.trial(x)
         ceiling = here.point.objective + progress.allowance(here.point.objective)
         if not (trial and trial.feasible and trial.objective <= ceiling):
             break
@@ -59,8 +59,10 @@ def active_set_steps(
     return here
 
 
-def _model_minimiser(here: Linearisation, hessian: Hessian, free: Array, tolerance: float) -> Array:
-    """Primal-dual active-set iterations on the quadratic model plus R.
+def _model_minimiser(
+    here: Linearisation, hessian: Hessian, free: Array, tolerance: float
+) -> Array | None:
+    """Primal-dual active-set iterations on the quadratic model plus R, unless they diverge.
 
     Entries that a proximal-gradient step of length ``1 / curvature`` would put on a
     bound or kink are put there, and the other ``free`` ones take a Newton step.
@@ -70,6 +72,7 @@ def _model_minimiser(here: Linearisation, hessian: Hessian, free: Array, toleran
     assert term is not None
     x, derivative, weights, curvature = start, here.gradient, term.nodes.weights, hessian.typical
     sigma = Sides(BlockDiagonal(weights * term.quadratic), BlockDiagonal(0 * here.point.c))
+    error = np.inf
     for _ in range(_MAX_GUESSES):
         guess = regularization.prox(x - geometry.primal(derivative) / curvature, 1 / curvature)
         guess = np.where(free, guess, start)
@@ -84,6 +87,9 @@ def _model_minimiser(here: Linearisation, hessian: Hessian, free: Array, toleran
         derivative = here.gradient + here.hessian(x - start)[0]
         clipped = np.where(moving, np.clip(x, lower, upper), x)
         residual = geometry.dual_norm(term.residual(clipped, derivative))
-        if max(residual, curvature * geometry.norm(clipped - x)) <= _SETTLED * tolerance:
+        previous, error = error, max(residual, curvature * geometry.norm(clipped - x))
+        if error > previous:
+            return None
+        if error <= _SETTLED * tolerance:
             break
     return clipped

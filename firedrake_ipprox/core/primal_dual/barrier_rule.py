@@ -53,6 +53,11 @@ class Adaptive(BarrierRule):
         """``first`` is the ``nu`` of the first step, if that is given."""
         self.is_exact, self._given, self._gain = is_exact, first, Gain(_RECENT)
 
+    @property
+    def floor(self) -> float:
+        """The least ``nu`` that goes with the objective's recent gain."""
+        return _GAIN * self._gain.size
+
     def wants_predictor(self, errors: Errors) -> bool:
         self._gain.record(errors.objective)
         return errors.complementarity > 0 and not self._given
@@ -65,7 +70,7 @@ class Adaptive(BarrierRule):
         nu = max((predicted / gap) ** 3 * gap, _LEAST * gap, _LAG * dual)
         if self.is_exact():
             return min(nu, gap)
-        return min(max(nu, _GAIN * self._gain.size), _RISE * gap)
+        return min(max(nu, self.floor), _RISE * gap)
 
 
 class Monotone(BarrierRule):
@@ -105,11 +110,9 @@ class Safeguarded(BarrierRule):
 
     def __init__(self, adaptive: Adaptive, monotone: Monotone, log: Callable[[str], None]) -> None:
         self.adaptive, self.monotone, self.log = adaptive, monotone, log
-        self._errors, self._gain = deque[float](maxlen=_MEMORY), Gain(_MEMORY - 1)
-        self._adapts = True
+        self._errors, self._adapts = deque[float](maxlen=_MEMORY), True
 
     def wants_predictor(self, errors: Errors) -> bool:
-        self._gain.record(errors.objective)
         wanted = self.adaptive.wants_predictor(errors)
         falls = len(self._errors) < _MEMORY or errors.total < max(self._errors) or not wanted
         self._turned, self._adapts = falls != self._adapts, falls
@@ -128,7 +131,7 @@ class Safeguarded(BarrierRule):
         if self._adapts:
             return self.adaptive.choose(errors, predicted)
         nu = self.monotone.choose(errors, predicted)
-        return max(nu, _GAIN * self._gain.size, errors.complementarity * self._turned)
+        return max(nu, self.adaptive.floor, errors.complementarity * self._turned)
 
 
 class Scheduled(Monotone):

@@ -14,9 +14,10 @@ _LEFT = 0.01
 
 
 class Search(NamedTuple):
-    """A ``direction`` of descent at ``nu``, and what it was solved for."""
+    """A ``direction`` of descent at ``nu``, the merit's ``slope``, and what it was solved for."""
 
     direction: Direction
+    slope: float
     nu: float
     targets: list[Array]
     tolerance: float
@@ -39,6 +40,7 @@ def correct(system: NewtonSystem, errors: Errors, nu: float, affine: Direction |
         share = math.sqrt(math.prod(terms.longest(affine, 1.0)))
         targets = [a - share * b for a, b in zip(central, terms.second_order(affine), strict=True)]
         direction = system.solve(targets, tolerance)
-        if system.slope(direction, nu) <= 0:
-            return Search(direction, nu, targets, tolerance)
-    return Search(system.solve(central, tolerance), nu, central, tolerance)
+        if (slope := system.slope(direction, nu)) <= 0:
+            return Search(direction, slope, nu, targets, tolerance)
+    direction = system.solve(central, tolerance)
+    return Search(direction, system.slope(direction, nu), nu, central, tolerance)

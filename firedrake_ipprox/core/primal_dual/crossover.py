@@ -1,7 +1,5 @@
 """From an iterate inside the domain of R to one with exact zeros and bounds."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..linear.hessians import Hessian
@@ -20,7 +18,7 @@ class Crossover:
     """
 
     def __init__(self, system: NewtonSystem, here: Linearisation, hessian: Hessian) -> None:
-        self.oracle, self.terms, self.here = here.oracle, system.terms.frozen(), here
+        self.oracle, self.here, self.nu = here.oracle, here, system.terms.shown_nu
         geometry, regularization, x = self.oracle.geometry, self.oracle.regularization, here.point.x
         curvature, self._scale = hessian.typical, hessian.scale
         subgradient = np.where(system.free, system.terms.multiplier().x, -here.gradient)
@@ -29,26 +27,24 @@ class Crossover:
         self._subgradient = curvature * geometry.weights * (outside - self.x)
         if term := regularization.separable:
             pull = np.abs(term.residual(x, here.gradient)) / geometry.weights
-            felt = system.accuracy.at(here.point).stationarity / geometry.norm(np.ones_like(x))
+            felt = system.accuracy.at(here.point).stationarity / geometry.norm_of_ones
             self.x = np.where(term.is_smooth_at(self.x) | (pull < felt), x, self.x)
 
     def estimate(self, length: float) -> Iterate:
         """The iterate ``here``, with the stationarity that ``x`` should have."""
-        point, terms = self.here.point, self.terms
+        point, multiplier = self.here.point, self.here.multiplier
         distance = self.oracle.geometry.norm(self.x - point.x)
         residual = self._stationarity(self.here.gradient) + self._scale * distance
-        residuals = residual, terms.gap(point.c), terms.violation(point.c)
-        iterate = Iterate(point, self.here.multiplier, terms.shown_nu, *residuals, not distance)
-        return replace(iterate, step=length, crossover=self.evaluate if distance else None)
+        gaps, later = self.oracle.gaps(point, multiplier), self.evaluate if distance else None
+        return Iterate(point, multiplier, self.nu, residual, *gaps, not distance, length, later)
 
     def evaluate(self) -> Iterate | None:
         """The iterate at ``x``, with the multipliers of ``here``, if that is strictly feasible."""
-        point, multiplier, terms = self.oracle.trial(self.x), self.here.multiplier, self.terms
+        point, multiplier = self.oracle.trial(self.x), self.here.multiplier
         if point is None or not point.feasible:
             return None
         residual = self._stationarity(Linearisation(self.oracle, point, multiplier).gradient)
-        residuals = residual, terms.gap(point.c), terms.violation(point.c)
-        return Iterate(point, multiplier, terms.shown_nu, *residuals)
+        return Iterate(point, multiplier, self.nu, residual, *self.oracle.gaps(point, multiplier))
 
     def _stationarity(self, gradient: Array) -> float:
         """A bound on the distance of zero from ``gradient`` plus the subdifferential at ``x``."""

@@ -24,11 +24,11 @@ _POOR = 0.1
 _MANY = 40
 
 
-def is_design(start: Linearisation) -> bool:
-    """Whether many entries all have two bounds, under so few constraints that these are stored."""
+def may_use_asymptotes(start: Linearisation, method: str) -> bool:
+    """They suit designs: many entries that all have two bounds, and few constraints."""
     oracle = start.oracle
     many = oracle.geometry.ranks.sum(len(start.point.x)) > _MANY
-    return many and oracle.regularization.is_boxed and start.stores_jacobian
+    return method == "auto" and many and oracle.regularization.is_boxed and start.stores_jacobian
 
 
 class HessianChoice:
@@ -44,7 +44,7 @@ class HessianChoice:
         else:
             self.main = ExactHessian(start, scales.curvature, free)
         self.model: Hessian = self.main
-        self._may_switch = method == "auto" and is_design(start)
+        self._may_switch = may_use_asymptotes(start, method)
         if self._may_switch and scales.concave:
             self._begin_spell("the objective is concave")
 

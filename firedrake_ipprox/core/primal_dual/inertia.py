@@ -9,7 +9,6 @@ long step, and rises after a short one.
 """
 
 import math
-from collections.abc import Callable
 
 from ..linear.affine_scaling import affine_scaling
 from ..linear.conjugate_gradients import NegativeCurvature
@@ -17,6 +16,7 @@ from ..linear.hessians import Hessian
 from ..problem.geometry import Geometry
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
+from ..problem.ranks import Array
 from ..problem.scaling import Accuracy
 
 #: The first shift, and the one below which it is dropped.
@@ -40,26 +40,36 @@ class Inertia:
         self.oracle, self.curvature = accuracy.oracle, accuracy.scales.curvature
         self.shift, self._was_cut = 0.0, False
 
-    def metric(self, here: Linearisation, hessian: Hessian) -> Geometry:
-        geometry = self.oracle.geometry
-        if self.oracle.regularization.is_boxed:
-            return Geometry(geometry.ranks, affine_scaling(here), "affine scaling")
-        return geometry.times(_PLAIN * min(hessian.scale, self.curvature))
+    def begin(self, here: Linearisation, hessian: Hessian) -> None:
+        """Turn to the step from ``here``. Only the exact Hessian can need a shift."""
+        self._here, self._hessian = here, hessian
+        self._plain = self.oracle.geometry.times(_PLAIN * min(hessian.scale, self.curvature))
+        self._affine: Geometry | None = None
+        self.shift *= hessian.is_exact
 
-    def correct(self, found: NegativeCurvature, metric: Geometry) -> None:
-        deficit = -found.value / metric.norm(found.direction) ** 2
+    @property
+    def metric(self) -> Geometry:
+        """M, which may cost a solve and is only built if needed."""
+        if self.oracle.regularization.is_boxed and not self._affine:
+            self._affine = Geometry(self._plain.ranks, affine_scaling(self._here), "affine scaling")
+        return self._affine or self._plain
+
+    def correct(self, found: NegativeCurvature) -> None:
+        deficit = -found.value / self.metric.norm(found.direction) ** 2
         least = _GROWTH * self.shift or min(_FIRST, _MARGIN * deficit) or _FIRST
         self._raise_to(max(self.shift + 2 * deficit, least), "the Hessian has negative curvature")
 
-    def review(self, length: float, fraction: float, curvature: Callable[[], float]) -> None:
-        """Hear of a step's ``length``, and the ``fraction`` of its first trial that this was.
+    def review(self, dx: Array, slope: float, length: float, fraction: float) -> None:
+        """Hear that the line search went ``length`` of ``dx``, a ``fraction`` of its first trial.
 
-        ``curvature`` gives that of the step's matrix along it, in the metric M.
+        The merit function's ``slope`` along ``dx`` is minus the matrix's curvature along it.
         """
+        if not self._hessian.is_exact:
+            return
         factor = _AFTER_LONG if length > _LONG else _AFTER_SHORT if length < _SHORT else 1.0
         before, self.shift = self.shift, factor * self.shift if self.shift > _NONE else 0.0
         if self._was_cut and fraction <= _CUT:
-            lacking = curvature() * (1 / fraction - 1)
+            lacking = -slope / self.metric.norm(dx) ** 2 * (1 / fraction - 1)
             self._raise_to(max(self.shift, before + lacking), "the line search keeps cutting steps")
         self._was_cut = fraction < 1
 

@@ -56,7 +56,8 @@ class Iteration:
             # Search: a strictly feasible point that lowers F plus the terms.
             found = line_search(system, search, self.progress)
 
-            # Update the slacks and duals.
+            # Update the slacks and duals, the shift, and the model of the Hessian.
             terms.advance(*found, nu)
+            system.inertia.review(search.direction.x, search.slope, found.length, found.fraction)
             self.hessians.review(found, system.matrix.shift > 0)
             point, length = found.point, found.length

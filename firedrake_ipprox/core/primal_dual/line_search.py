@@ -56,7 +56,7 @@ def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Fou
     straight = bent = direction.scaled(first)
     parts = [here.values.f, *terms.merit(here, direction.scaled(0.0), nu)]
     # From a slack at round-off the barrier's slope is vast, and says nothing of the gain.
-    slope = float(np.clip(system.slope(straight, nu), -system.accuracy.scales.energy, 0.0))
+    slope = float(np.clip(first * search.slope, -system.accuracy.scales.energy, 0.0))
     fraction, corrections, error = 1.0, 0, math.inf
     stubborn, last_rise, offset = 0, math.inf, 0 * here.c
     for _ in range(_MAX_TRIALS):
@@ -69,7 +69,6 @@ def line_search(system: NewtonSystem, search: Search, progress: Progress) -> Fou
         if trial and rise <= enough:
             if fraction < _NULL_STEP and -fraction * slope <= allowance:
                 progress.null_step()
-            system.review(search.direction, nu, first * fraction, fraction)
             return Found(trial, move, direction, first * fraction, fraction)
         if trial and corrections < _MAX_CORRECTIONS:
             miss, previous = trial.c - here.c - move.c, error

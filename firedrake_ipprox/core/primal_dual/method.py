@@ -26,8 +26,6 @@ from .newton_system import NewtonSystem
 
 #: By whether the Hessian is exact: the default limit on steps, and that on those without progress.
 _LIMITS = {True: (3000, 15), False: (10_000, 60)}
-#: A concave start has no central path nearby, and gets this part of the usual first nu.
-_FAINT = 1e-6
 #: So many steps at one nu may be lost in noise.
 _MAX_NULL_STEPS = 4
 #: Steps between two measurements of the equalities' units.
@@ -68,9 +66,8 @@ class PrimalDual(Method):
         monotone = Monotone(terms, options)
         if options.barrier_rule == "monotone" or self.by_prox:
             return monotone
-        scheduled = barrier.mass and (
-            options.nu_decrease or not isinstance(barrier.kernel, LogKernel)
-        )
+        is_log = isinstance(barrier.kernel, LogKernel)
+        scheduled = barrier.mass and (options.nu_decrease or not is_log)
         given = terms.nu if options.nu_initial and barrier.mass and not scheduled else None
         rule: BarrierRule
         rule = adaptive = Adaptive(lambda: system.is_exact, given)
@@ -101,8 +98,6 @@ class PrimalDual(Method):
         nu, constraints, model = self.first.nu, self.first.terms(), self.hessians.model
         if model.is_exact:
             self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
-        if model is not self.hessians.main and not self.options.nu_initial:
-            nu = min(nu, _FAINT * self.accuracy.scales.gap)
         while True:
             iteration, point = self._begin(constraints, nu)
             for iterate in self._past_stalls(iteration, point):

@@ -16,7 +16,6 @@ from typing import NamedTuple
 from ..linear.conjugate_gradients import NegativeCurvature
 from ..linear.hessians import Hessian
 from ..linear.reduced import Reduced, ReducedSolver
-from ..problem.geometry import Geometry
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
 from ..problem.protocol import Sides
@@ -67,20 +66,16 @@ class NewtonSystem:
         terms, point, geometry = self.terms, here.point, self.oracle.geometry
         goal = self.accuracy.at(point)
         terms.hold(goal.complementarity)
-        self.inertia.shift *= hessian.is_exact  # the other models are positive
+        self.inertia.begin(here, hessian)
         self.here, self.matrix = here, Reduced(here, hessian, terms.sigma(), geometry)
         self.solver.update(self._shifted())
         residual = geometry.dual_norm(self.free * (here.gradient + terms.multiplier().x))
         sizes = residual, goal.stationarity, self.accuracy.length(point)
         return Errors(*sizes, terms.complementarity(), terms.infeasibility(), point.objective)
 
-    def _metric(self) -> Geometry:
-        matrix = self.matrix
-        return matrix.metric if matrix.shift else self.inertia.metric(self.here, matrix.hessian)
-
     def _shifted(self) -> Reduced:
         if self.inertia.shift:
-            self.matrix = self.matrix._replace(metric=self._metric(), shift=self.inertia.shift)
+            self.matrix = self.matrix._replace(metric=self.inertia.metric, shift=self.inertia.shift)
         return self.matrix
 
     @property
@@ -98,18 +93,9 @@ class NewtonSystem:
                 dx, dc = self.solver.solve(rhs, tolerance)
                 return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
             except NegativeCurvature as found:
-                self.inertia.correct(found, self._metric())
+                self.inertia.correct(found)
                 self.solver.raise_shift(self._shifted())
         raise Stalled("the Hessian could not be made positive")
-
-    def review(self, direction: Direction, nu: float, length: float, fraction: float) -> None:
-        """Hear how far the line search went along ``direction``."""
-        if self.matrix.hessian.is_exact:
-            self.inertia.review(
-                length,
-                fraction,
-                lambda: -self.slope(direction, nu) / self._metric().norm(direction.x) ** 2,
-            )
 
     def slope(self, direction: Direction, nu: float) -> float:
         """The derivative along ``direction`` of the merit function, which is F plus the terms."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from .ranks import Array, Operator, Ranks
 
@@ -43,6 +44,11 @@ class Geometry:
 
     def norm(self, primal: Array) -> float:
         return math.sqrt(abs(self.ranks.dot(primal, self.dual(primal))))
+
+    @cached_property
+    def norm_of_ones(self) -> float:
+        """A norm over this is the size of a typical entry."""
+        return self.norm(0 * self.weights + 1)
 
     def dual_norm(self, dual: Array) -> float:
         return math.sqrt(abs(self.ranks.dot(dual, self.primal(dual))))

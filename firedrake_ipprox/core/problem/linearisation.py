@@ -30,7 +30,7 @@ class Linearisation:
 
     def __init__(self, oracle: Oracle, point: Point, multiplier: Array, weight: float = 1.0):
         self.oracle, self.point, self.multiplier, self.weight = oracle, point, multiplier, weight
-        self._count = oracle.barrier.ranks.sum(len(point.c))
+        self._stored: tuple[Array, slice] | None = None
         self.gradient = self._adjoint()
 
     @classmethod
@@ -53,6 +53,10 @@ class Linearisation:
             self._adjoint()
         return self.oracle.problem
 
+    @cached_property
+    def _count(self) -> float:
+        return self.oracle.barrier.ranks.sum(len(self.point.c))
+
     @property
     def stores_jacobian(self) -> bool:
         """Whether there are so few quantities that their changes need no solves."""
@@ -67,8 +71,8 @@ class Linearisation:
         ranks = self.oracle.barrier.ranks
         if not ranks.any(multiplier):
             return np.zeros_like(self.point.x)
-        if self._count == 1 or "_jacobian" in vars(self):
-            rows, mine = self._jacobian
+        if self._count == 1 or self._stored:
+            rows, mine = self._jacobian()
             everyones = np.zeros(len(rows))
             everyones[mine] = multiplier
             return ranks.add(everyones) @ rows
@@ -79,7 +83,7 @@ class Linearisation:
         """``c' dx``."""
         oracle = self.oracle
         if self.stores_jacobian:
-            rows, mine = self._jacobian
+            rows, mine = self._jacobian()
             return oracle.geometry.ranks.add(rows @ dx)[mine]
         if oracle.has_tangent:
             oracle.count("tangent")
@@ -124,8 +128,9 @@ class Linearisation:
         """The dual norms of ``sizes`` times the derivatives of ``c[index]``, or an estimate."""
         geometry = self.oracle.geometry
         if self.oracle.barrier.ranks.sum(len(index)) <= _ROWS:
-            rows, mine = self._rows_at(index)
-            return np.array([geometry.dual_norm(sizes * row) for row in rows])[mine]
+            rows, mine = self._stored or self._rows_at(index)
+            norms = np.array([geometry.dual_norm(sizes * row) for row in rows])[mine]
+            return norms[index] if self._stored else norms
         noise = np.sign(geometry.ranks.random(_PROBES * len(geometry.weights)))
         probes = sizes * (np.split(noise, _PROBES) / np.sqrt(geometry.weights))
         return np.sqrt(np.mean([self.tangent(probe)[index] ** 2 for probe in probes], axis=0))
@@ -134,15 +139,13 @@ class Linearisation:
         """The derivatives of ``c[index]`` of all ranks, and where this rank's are among them."""
         ranks, size = self.oracle.barrier.ranks, len(self.point.c)
         ends = np.cumsum([0, *ranks.collect(len(index)).ravel()]).astype(int)
-        mine, rows = (
-            slice(*ends[ranks.rank : ranks.rank + 2]),
-            np.empty((ends[-1], len(self.point.x))),
-        )
+        mine = slice(*ends[ranks.rank : ranks.rank + 2])
+        rows = np.empty((ends[-1], len(self.point.x)))
         for row, unit in zip(rows, np.eye(ends[-1]), strict=True):
             self.oracle.count("adjoint")
             row[:] = self.problem.pullback(np.bincount(index, unit[mine], size).astype(float))
         return rows, mine
 
-    @cached_property
     def _jacobian(self) -> tuple[Array, slice]:
-        return self._rows_at(np.arange(len(self.point.c)))
+        self._stored = self._stored or self._rows_at(np.arange(len(self.point.c)))
+        return self._stored

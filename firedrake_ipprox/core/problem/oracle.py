@@ -67,6 +67,12 @@ class Oracle:
     def norms_at(self, c: Array) -> float:
         return sum(each.value(c) for each in self.norms)
 
+    def gaps(self, point: Point, multiplier: Array) -> tuple[float, float]:
+        """The complementarity with ``multiplier``, and the equalities' violation."""
+        gap = self.barrier.pair(self.barrier.density_for(multiplier), point.slack)
+        gap += sum(each.gap(point.c, multiplier) for each in self.norms)
+        return gap, self.equalities.violation(point.c)
+
     def count(self, name: str) -> None:
         self.poll()
         self.counts[name] += 1

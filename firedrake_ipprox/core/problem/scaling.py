@@ -49,8 +49,7 @@ _UNBOUNDED = 1e100
 def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
     """A first guess at the size of a control, good enough to probe with."""
     geometry, box = oracle.geometry, oracle.regularization.entrywise
-    slope = geometry.dual_norm(derivative)
-    unit = geometry.norm(np.ones_like(point.x))
+    slope, unit = geometry.dual_norm(derivative), geometry.norm_of_ones
     guesses = [(abs(point.values.f) + oracle.norms_at(point.values.c)) / slope if slope else 0.0]
     if box:
         ends = np.abs([box.lower, box.upper])
@@ -207,7 +206,7 @@ class Accuracy:
         here, geometry = Linearisation.of_objective(self.oracle, point), self.oracle.geometry
         if equalities := self.oracle.equalities:
             # The whole control's size overrates them too, if its entries have units of their own.
-            whole = geometry.norm(np.ones_like(point.x))
+            whole = geometry.norm_of_ones
             least = _SMALL_ENTRY * min(self.length(point), self.scales.length) / whole
             reach = whole * here.row_norms(equalities.index, np.maximum(np.abs(point.x), least))
             equalities.tighten(reach, self._equality)

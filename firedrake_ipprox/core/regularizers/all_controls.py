@@ -64,11 +64,8 @@ class Regularization:
         linear = base.l1 * ((base.lower >= 0) * 1.0 - (base.upper <= 0))
 
         def smooth(u: Array) -> tuple[Array, Array, Array]:
-            return (
-                (linear + base.quadratic * u / 2) * u,
-                linear + base.quadratic * u,
-                base.quadratic,
-            )
+            bend = base.quadratic * u
+            return (linear + bend / 2) * u, linear + bend, base.quadratic
 
         terms: list[Term] = [Smooth(base.nodes, 0, smooth)]
         box = Barrier.between(ranks, LogKernel(), [(base.lower, base.upper, free * weights)])
@@ -76,7 +73,7 @@ class Regularization:
             # The distance at which the barrier balances the gradient, or else the curvature.
             product, pull = nu / box.mass, np.abs(gradient / weights + base.quadratic * x)
             room = product / (pull + np.sqrt(product * curvature / self._stretch) + TINY)
-            width, typical = base.upper - base.lower, length / self.geometry.norm(np.ones(size))
+            width, typical = base.upper - base.lower, length / self.geometry.norm_of_ones
             room = np.minimum(room, _ROOM * np.where(np.isfinite(width), width, typical))
             terms.append(Bounds(box, box.mass, room[box.index]))
         masses = free * kinked * weights * base.l1

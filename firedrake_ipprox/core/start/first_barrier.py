@@ -12,6 +12,8 @@ from ..terms.term import Term
 
 #: The first barrier takes no slack for less than this part of a typical step's change.
 _ROOM = 0.01
+#: A concave start has no central path nearby, and gets this part of the usual first nu.
+_FAINT = 1e-6
 #: A warm start's complementarity is at least this part of the decrease left to it.
 _WARM_GAP = 0.01
 
@@ -25,7 +27,7 @@ class WarmStart:
 
 
 class FirstBarrier:
-    """``nu`` is the complementarity that the first step aims at, or that part of it.
+    """``nu`` is the complementarity that the first step aims at.
 
     The state constraints' own barrier parameter is ``nu / unit``, and zero if there are none.
     """
@@ -36,20 +38,20 @@ class FirstBarrier:
         accuracy: Accuracy,
         nu_initial: float | None = None,
         warm: WarmStart | None = None,
-        part: float = 1.0,
+        faint: bool = False,
     ) -> None:
         self.oracle = oracle = start.oracle
         barrier, point, scales = oracle.barrier, start.point, accuracy.scales
         self._room = slack = _room(start, scales.length)
         self._known: Array | float = 0.0
-        self.nu = part * scales.gap
+        self.nu = scales.gap * (_FAINT if faint else 1.0)
         if warm and (barrier.mass or oracle.norms):
             gap = warm.complementarity
             if warm.multiplier is not None:
                 self._known, slack = barrier.density_for(warm.multiplier), point.slack + TINY
                 left = known_residual(start, warm.multiplier, scales.curvature) * scales.length
-                gap = max(known_gap(start, warm.multiplier), _WARM_GAP * left)
-            self.nu = min(max(gap, accuracy.at(point).complementarity / 2), scales.gap)
+                gap = max(oracle.gaps(point, warm.multiplier)[0], _WARM_GAP * left)
+            self.nu = min(max(gap, accuracy.at(point).complementarity / 2), self.nu)
         self.unit = barrier.pair(barrier.density(slack, 1.0), slack)
         if nu_initial and self.unit:
             self.nu = nu_initial * self.unit
@@ -65,16 +67,8 @@ class FirstBarrier:
 def known_residual(start: Linearisation, multiplier: Array, curvature: float) -> float:
     """The stationarity of ``start`` with ``multiplier``."""
     oracle, gradient = start.oracle, start.gradient_with(multiplier)
-    return oracle.geometry.norm(
-        oracle.regularization.descent(start.point.x, gradient, 1 / curvature)
-    )
-
-
-def known_gap(start: Linearisation, multiplier: Array) -> float:
-    """The complementarity of ``start`` with ``multiplier``, which the norms have adopted."""
-    barrier, point = start.oracle.barrier, start.point
-    gaps = sum(each.gap(point.c) for each in start.oracle.norms)
-    return gaps + barrier.pair(barrier.density_for(multiplier), point.slack)
+    descent = oracle.regularization.descent(start.point.x, gradient, 1 / curvature)
+    return oracle.geometry.norm(descent)
 
 
 def _room(start: Linearisation, length: float) -> Array:

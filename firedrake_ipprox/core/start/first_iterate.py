@@ -5,16 +5,15 @@ from itertools import islice
 
 from ..options import Options
 from ..paper.algorithm_2 import InteriorProximal
+from ..primal_dual.hessian_choice import may_use_asymptotes
 from ..primal_dual.method import PrimalDual
 from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.linearisation import Linearisation
 from ..problem.oracle import Oracle, Point
 from ..problem.ranks import TINY, Array
 from ..problem.scaling import Accuracy
-from .first_barrier import FirstBarrier, WarmStart, known_gap, known_residual
+from .first_barrier import FirstBarrier, WarmStart, known_residual
 
-#: A first-order step under a strong barrier can leap into another basin, so it gets this part.
-_GENTLE = 0.01
 #: Primal-dual steps that bring a warm start near the central path.
 _CENTRING_STEPS = 6
 
@@ -26,13 +25,13 @@ def start_method(
     oracle, point, known = start.oracle, start.point, warm.multiplier if warm else None
     if warm and known is not None:
         warm = WarmStart(known := _admissible(oracle, known), warm.complementarity)
-    first = FirstBarrier(start, accuracy, options.nu_initial, warm, _GENTLE ** (name == "proxgrad"))
+    faint = may_use_asymptotes(start, name) and accuracy.scales.concave and not options.nu_initial
+    first = FirstBarrier(start, accuracy, options.nu_initial, warm, faint)
     nu, multiplier = first.nu / first.unit if first.unit else 0.0, 0 * point.c
     multiplier = multiplier if known is None else known
     residual = known_residual(start, multiplier, accuracy.scales.curvature)
     exact = oracle.regularization.separable is not None or not (residual or oracle.constrained)
-    gaps = known_gap(start, multiplier), oracle.equalities.violation(point.c)
-    scheduled = bool(options.nu_initial and first.unit)
+    gaps, scheduled = oracle.gaps(point, multiplier), bool(options.nu_initial and first.unit)
     iterate = Iterate(point, multiplier, nu, residual, *gaps, exact and not scheduled)
     if name != "proxgrad":
         return PrimalDual(start, accuracy, options, first, name), iterate

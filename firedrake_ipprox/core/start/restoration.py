@@ -96,7 +96,7 @@ class _Search:
     def other_starts(self, first: Point) -> Iterator[Point]:
         oracle, box = self.oracle, self.oracle.regularization.separable
         yield from (self.best, first)
-        spread = np.maximum(np.abs(first.x), oracle.length / oracle.geometry.norm(0 * first.x + 1))
+        spread = np.maximum(np.abs(first.x), oracle.length / oracle.geometry.norm_of_ones)
         lower, upper = first.x - 2 * spread, first.x + 2 * spread
         if box:
             finite = np.isfinite(box.upper - box.lower)
@@ -104,9 +104,8 @@ class _Search:
             upper = np.where(finite, box.upper, np.minimum(upper, box.upper))
         shares = 0.5 + 0.5 * oracle.geometry.ranks.random(_STARTS * len(first.x))
         for share in np.split(shares, _STARTS):
-            if point := oracle.trial(
-                oracle.regularization.project(lower + share * (upper - lower))
-            ):
+            start = oracle.regularization.project(lower + share * (upper - lower))
+            if point := oracle.trial(start):
                 yield point
 
 
@@ -125,9 +124,8 @@ def restore(oracle: Oracle, point: Point, moved: Array, insist: bool) -> tuple[P
         point = search.descend(point, "newton")
     if not search.is_enough(point):
         # The violation may be stationary here by symmetry alone.
-        point = search.descend(
-            min([point, *neighbours(oracle, point)], key=search.violation), "newton"
-        )
+        nearest = min([point, *neighbours(oracle, point)], key=search.violation)
+        point = search.descend(nearest, "newton")
     usable = [each for each in (point, first) if each.feasible and not insist]
     if not search.is_enough(point) and usable:
         return usable[-1], True

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -58,12 +57,6 @@ class Terms:
         self._floors, self._held = [0.0] * len(terms), [False] * len(terms)
         for term in terms:
             term.start(argument(term, point), nu)
-
-    def frozen(self) -> Terms:
-        """A copy that later steps do not change."""
-        other = copy.copy(self)
-        other.terms, other._floors = [*map(copy.copy, self.terms)], [*self._floors]
-        return other
 
     def _each(self, *others: list[Any]) -> Iterator[tuple[Any, ...]]:
         return zip(self.terms, *others, strict=True)
@@ -153,9 +146,6 @@ class Terms:
         for term, step, direction, own in self._each(move.steps, whole.steps, self.parameters(nu)):
             term.advance(Taken(argument(term, point), step, direction, lengths, part), own)
 
-    def gap(self, c: Array) -> float:
-        return sum((term.gap(c) for term in self.terms if not term.on_control), 0.0)
-
     def infeasibility(self) -> float:
         return sum(term.infeasibility(term.v) for term in self.terms)
 
@@ -163,6 +153,3 @@ class Terms:
     def shown_nu(self) -> float:
         """The barrier parameter of the state constraints, or zero without any."""
         return sum((term.own_nu(nu) for term, nu in self._each(self.parameters(self.nu))), 0.0)
-
-    def violation(self, c: Array) -> float:
-        return max((term.violation(c) for term in self.terms if not term.on_control), default=0.0)

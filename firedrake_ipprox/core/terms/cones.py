@@ -64,9 +64,8 @@ class Cones(Term):
         for width in range(1, int(ranks.max([norm.size for norm in norms], 0)) + 1):
             parts = [np.empty((3, 0))]
             for start, _, mass, total in (norm for norm in norms if norm.size == width):
-                parts.append(
-                    np.array([start + width * np.arange(len(mass)), mass, total + 0 * mass])
-                )
+                starts = start + width * np.arange(len(mass))
+                parts.append(np.array([starts, mass, total + 0 * mass]))
             first, mass, totals = np.hstack(parts)
             index, kept = first.astype(int)[:, None] + np.arange(width), mass > 0
             if count := ranks.sum(mass / totals):
@@ -98,9 +97,9 @@ class Cones(Term):
         g = self._groups(v)
         return self._spread(g / np.maximum(self._norm(g), TINY))
 
-    def gap(self, v: Array) -> float:
-        g = self._groups(v)
-        return max(self._integral(self._norm(g) - self._dot(self.dual, g)), 0.0)
+    def gap(self, v: Array, multiplier: Array) -> float:
+        g, dual = self._groups(v), multiplier[self.index] / self.masses
+        return max(self._integral(self._norm(g) - self._dot(dual, g)), 0.0)
 
     def adopt(self, multiplier: Array | None) -> None:
         """Take the dual that is nearest to giving ``multiplier``, and start from that."""
@@ -192,7 +191,8 @@ class Cones(Term):
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         if step is None:
-            return 0.5 * (self.gap(self.v) + self._integral(self._margin))
+            gaps = self._norm(self._s.tail) - self._dot(self.dual, self._s.tail)
+            return 0.5 * (max(self._integral(gaps), 0.0) + self._integral(self._margin))
         t, p = self._s.head + lengths.primal * step.ds, self.dual + lengths.dual * step.dz
         g = self._s.tail + lengths.primal * self._groups(step.dv)
         return max(0.5 * self._integral(t - self._dot(g, p)), 0.0)

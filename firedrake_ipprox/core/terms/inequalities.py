@@ -84,9 +84,6 @@ class Inequalities(Term):
         dual, central = self.dual + taken.lengths.dual * taken.direction.dz, self._central(nu)
         self.dual = np.clip(dual, central / _STRAY, _STRAY * central)
 
-    def gap(self, v: Array) -> float:
-        return self.barrier.pair(self.dual, self.barrier.slack(v))
-
     def own_nu(self, nu: float) -> float:
         return 0.0 if self.on_control else nu / self.unit
 

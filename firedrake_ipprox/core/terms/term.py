@@ -100,14 +100,6 @@ class Term(ABC):
         """Move to the next iterate."""
         self.v = taken.v
 
-    def gap(self, v: Array) -> float:
-        """What the term adds at ``v`` to the complementarity that is reported."""
-        return 0.0
-
-    def violation(self, v: Array) -> float:
-        """How far ``v`` is from being feasible, as a multiple of the tolerance."""
-        return 0.0
-
     def infeasibility(self, v: Array) -> float:
         """How far ``v`` is from being feasible, in the objective's unit."""
         return 0.0

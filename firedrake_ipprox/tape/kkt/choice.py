@@ -22,7 +22,6 @@ from ..evaluation.solvers.linear import has_package
 from .control_block import ControlBlock
 from .factors import KKTFactors
 from .multigrid import KKTMultigrid
-from .substitution import is_sparse
 from .system import System
 from .work import hessian_action
 
@@ -81,7 +80,7 @@ class AssembledProblem(GraphProblem):
         return factors if fits else "its factors would take too much memory"
 
     def _multigrid(self) -> KKTSolver | str:
-        if not is_sparse(self._system.nodes, self.controls):
+        if not self._system.is_sparse():
             return "multigrid needs controls that are fields and act on few solves"
         return KKTMultigrid(self._system)
 

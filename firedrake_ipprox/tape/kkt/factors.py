@@ -63,7 +63,7 @@ class KKTFactors(KKTSolver):
     def _blocks(self, sigma: Sigma) -> list[Block]:
         weights = [b for b in sigma_blocks(self.system.quantities, sigma.c) if b[0][0].active]
         blocks = sigma_blocks(self.system.controls, sigma.x) + curvature_blocks(self.system.nodes)
-        blocks += self.system.condensed(sigma.c)
+        blocks += self.system.condensed(weights)
         blocks += [block for block in weights if block[0][0] not in self.system.direct]
         kept = {unknown[0] for block in blocks for unknown in block[:2]}
         for node in reversed(self.system.nodes):

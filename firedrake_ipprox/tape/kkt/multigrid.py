@@ -26,7 +26,6 @@ from ..evaluation.graph.operators import Entries, Sparse, from_entries
 from ..evaluation.graph.variables import Variable
 from .block_matrix import Block, BlockMatrix, diagonal_block
 from .coarsening import in_pairs, interpolations, joined, stacked
-from .substitution import reduced_blocks
 from .system import System
 from .work import multigrid_step
 
@@ -115,9 +114,7 @@ class KKTMultigrid(KKTSolver):
         )
         if self._matrix is None and not all(regular):
             return False  # GAMG has no interpolation for a saddle point
-        blocks = reduced_blocks(
-            self.system.nodes, self.system.controls, self.system.quantities, sigma
-        )
+        blocks = self.system.reduced_blocks(sigma)
         self._matrix = matrix = self._matrix or self._lay_out(blocks)
         blocks += [
             diagonal_block((control, True), np.ones(control.size)) for control in self._paired
