@@ -64,6 +64,14 @@ BASELINE = {
     "bounds only, L-BFGS": 25,
     "twin, L-BFGS": 1320,
     "warm start of id1, proxgrad": 1137,
+    "inverter, n = 30": 1218,
+    "Hock-Schittkowski, proxgrad": 375,
+    "Hock-Schittkowski, L-BFGS": 182,
+    "trusses and chains": 10847,
+    "low-rank least squares": 1439,
+    "twin, proxgrad": 450,
+    "twin, bounded": 818,
+    "start at a minimum": 226,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.
@@ -72,6 +80,9 @@ STRATEGIES: dict[str, dict[str, Any]] = {
         "terms.collection.Terms.second_order": lambda terms, _: [0 * t for t in terms.targets(0)]
     },
     "loose solves far from the solution": {"primal_dual.correctors._LEFT": 0},
+    "holding a term that meets the tolerance": {
+        "terms.collection.Terms.hold": lambda terms, tolerance: None
+    },
     "the lag of nu behind the residual": {"primal_dual.barrier_rule._LAG": 0},
     "holding nu up by the objective's gain": {"primal_dual.barrier_rule._GAIN": 0},
     "the monotone fallback": {"primal_dual.barrier_rule._MEMORY": 10**6},
@@ -80,18 +91,23 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     },
     "a larger shift after a short step": {"primal_dual.inertia._AFTER_SHORT": 1},
     "a shift after steps that were cut": {"primal_dual.inertia._CUT": 0},
+    "ignoring a slight shift": {"primal_dual.inertia._SLIGHT": 0},
     "second-order corrections": {"primal_dual.line_search._MAX_CORRECTIONS": 0},
     "active-set steps": {"primal_dual.active_set._MAX_STEPS": 0},
     "moving asymptotes": {"primal_dual.hessian_choice._MANY": math.inf},
-    "a faint barrier at a concave start": {"start.first_barrier._FAINT": 1},
+    "a faint barrier at a concave start": {"start.first_iterate._FAINT": 1},
+    "room for the first multipliers": {"start.first_barrier._ROOM": 0},
     "exact bounds in an L-BFGS model": {
         "primal_dual.method.PrimalDual._model_is_free": lambda method: False
     },
+    "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
     "an early KKT solver": {"linear.krylov._LABORIOUS": math.inf},
+    "excusing a split's error": {"linear.proximal._UNFELT": 0},
     "restarts off the equalities": {"outer.attempts._RESTARTS": ()},
     "narrow bands as equalities": {"start.narrow_bands._MOST": 0},
     "other starts in a restoration": {"start.restoration._SMALL": 0},
     "centring a warm start": {"start.first_iterate._CENTRING_STEPS": 0},
+    "a gentle first barrier for proxgrad": {"start.first_iterate._GENTLE": 1},
     "settling for a vanished misfit": {"outer.stopping._LEAST_OVERTIME": math.inf},
     "a length from curvature at a flat start": {"problem.scaling._FLAT_START": math.inf},
 }

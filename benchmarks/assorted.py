@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -17,6 +18,7 @@ from firedrake_ipprox import (
     StateConstraint,
     TotalVariation,
     minimize,
+    scipy_method,
 )
 
 
@@ -89,13 +91,18 @@ def twin(n: int, **arguments: Any) -> Result:
 
 
 def _membrane(
-    n: int, taped: Callable[[Any, Any], dict[str, Any]], shape: Any = (), **arguments: Any
+    n: int,
+    taped: Callable[[Any, Any], dict[str, Any]],
+    shape: Any = (),
+    start: Any = 0.0,
+    **arguments: Any,
 ) -> Result:
     """-0.02 Δy + y + y³ = f tracks a wave. The components of the control act in stripes."""
     mesh = UnitSquareMesh(n, n)
     V, (x, z) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     U = TensorFunctionSpace(mesh, "CG", 1, shape=shape) if shape else V
     y, u, v = Function(V), Function(U), TestFunction(V)
+    u.dat.data_wo[:] = start
     stripes = [cos(k * (x + 2 * z)) for k in range(int(np.prod(shape)))]
     f = inner(u, as_tensor(np.reshape(stripes, shape).tolist())) if shape else u
     target = Function(V).interpolate(sin(6 * x) * cos(2 * z) + 0.5 * z)
@@ -169,14 +176,43 @@ def infeasible_start(n: int, **arguments: Any) -> Result:
     return _membrane(n, taped, bounds=(-1, 2), **arguments)
 
 
+def _beside(result: Result, cold: Result) -> Result:
+    """To end above a ``cold`` start is to fail."""
+    as_low = result.objective < 1.0001 * cold.objective
+    return dataclasses.replace(result, success=result.success and as_low)
+
+
 def capped_afterwards(n: int) -> Result:
-    """A cap is added at the unconstrained minimum. To end above a cold start is to fail."""
+    """A cap is added at the unconstrained minimum, which is the warm start."""
 
     def capped(y: Any, u: Any) -> dict[str, Any]:
         return {"regularizer": L1Norm(1e-2), "constraints": StateConstraint(y, upper=0.7)}
 
     free, cold = _membrane(n, lambda y, u: {}, tol=1e-13), _membrane(n, capped)
-    warm = _membrane(n, capped, warm_start=free)
-    return dataclasses.replace(
-        warm, success=warm.success and warm.objective < 1.0001 * cold.objective
+    return _beside(_membrane(n, capped, warm_start=free), cold)
+
+
+def from_the_minimum(n: int) -> Result:
+    """The same, but the unconstrained minimum is only the control's first value."""
+
+    def capped(y: Any, u: Any) -> dict[str, Any]:
+        return {"constraints": StateConstraint(y, upper=0.3)}
+
+    free = _membrane(n, lambda y, u: {}, tol=1e-13)
+    return _beside(_membrane(n, capped, start=free.x), _membrane(n, capped))
+
+
+def least_squares(seed: int) -> Any:
+    """A 3 by 4 matrix of low rank from 20 random measurements, under 15 random inequalities."""
+    rng = np.random.default_rng(seed)
+    A, b, C = rng.normal(size=(20, 12)), 2 * rng.normal(size=20), rng.normal(size=(15, 12))
+    return scipy.optimize.minimize(
+        lambda x: 0.5 * np.sum((A @ x - b) ** 2),
+        np.zeros(12),
+        method=scipy_method,
+        jac=lambda x: A.T @ (A @ x - b),
+        hessp=lambda x, p: A.T @ (A @ p),
+        constraints=scipy.optimize.LinearConstraint(C, ub=0.3),
+        tol=1e-6,
+        options={"regularizer": NuclearNorm(3.0, shape=(3, 4))},
     )

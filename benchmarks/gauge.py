@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import assorted
@@ -17,6 +18,8 @@ from deblurring import Deblurring
 #: Solves for each count of a result. A Hessian action is a tangent and an adjoint solve, and a
 #: KKT factorisation takes about as long as ten.
 _SOLVES = {"state": 1, "adjoint": 1, "tangent": 1, "hessian": 2, "factorisations": 10}
+#: What is read of a result, besides its success.
+_READ = "evaluations", "inner_iterations", "objective"
 
 
 class Outcome(NamedTuple):
@@ -45,11 +48,25 @@ def _waves() -> Any:
     return replace(result, success=result.status == "stopped")
 
 
+def _reaching(result: Any, objective: float) -> Any:
+    """To end above ``objective`` is to fail."""
+    success = result.success and result.objective <= objective
+    return SimpleNamespace(**{name: getattr(result, name) for name in _READ}, success=success)
+
+
+def _small(*names: str, **options: Any) -> list[Any]:
+    return [small_problems.Small(name).ours(**options) for name in names]
+
+
+def _beside_saddles() -> list[Any]:
+    """Products that are stationary at zero, where a long step lands, and negative at a minimum."""
+    return [_reaching(each, -0.99) for each in _small("HS24", "HS36", "HS37", method="proxgrad")]
+
+
 def _hock_schittkowski() -> list[Any]:
     """All but a few whose functions take long to evaluate."""
     quick = re.compile(r"HS(?!(25|70|8[5789]|9[012]|105)$)\d+")
-    names = filter(quick.fullmatch, small_problems.all_names())
-    return [small_problems.Small(name).ours() for name in names]
+    return _small(*filter(quick.fullmatch, small_problems.all_names()))
 
 
 CASES: dict[str, Callable[[], Any]] = {
@@ -96,9 +113,19 @@ CASES: dict[str, Callable[[], Any]] = {
     "cantilever": _sizes(designs.cantilever, 12, 14, 16),
     "projected cantilever": _sizes(partial(designs.cantilever, sharpness=8.0), 12, 14, 16),
     "inverter": _sizes(designs.inverter, 20, 22, 24),
+    "inverter, n = 30": lambda: _reaching(designs.inverter(30).solve({"maxiter": 500}), -0.836),
     "heat sink": _sizes(designs.heat_sink, 20, 24, 28),
     "double pipe": _sizes(designs.double_pipe, 10, 12, 14),
     "Hock-Schittkowski": _hock_schittkowski,
+    "Hock-Schittkowski, proxgrad": _beside_saddles,
+    "trusses and chains": partial(_small, "TENBARS1", "TENBARS4", "LUKVLE17", "LUKVLE18"),
+    "low-rank least squares": lambda: [assorted.least_squares(seed) for seed in range(3)],
+    "Hock-Schittkowski, L-BFGS": partial(
+        _small, *(f"HS{k}" for k in (1, 15, 38, 56, 93, 100, 104, 107, 113, 117)), method="lbfgs"
+    ),
+    "twin, proxgrad": partial(assorted.twin, 3, method="proxgrad"),
+    "twin, bounded": partial(assorted.twin, 6, method="lbfgs", bounds=(-1, 2)),
+    "start at a minimum": lambda: [assorted.from_the_minimum(n) for n in (2, 4)],
 }
 
 

@@ -1,4 +1,5 @@
 import gc
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -11,19 +12,28 @@ PETSc.Options()["options_left"] = False
 
 
 def pytest_collection_modifyitems(config, items):
-    """A test for both numbers of ranks tries its other methods on one rank only.
+    """Leave out the combinations of parameters that repeat others.
 
-    All methods share the model, which is where the ranks work together. Tests of what a
-    method does in parallel are marked ``every_method``.
+    A test for both numbers of ranks tries its other methods on one rank only. All methods share
+    the model, which is where the ranks work together. Tests of what a method does in parallel
+    are marked ``every_method``. A test that is ``sampled`` runs a part of its dearest cases.
     """
+    seen = Counter()
 
     def is_spare(item):
         given = getattr(getattr(item, "callspec", None), "params", {})
         twin = given.get("_nprocs") == 2 and given.get("method") in ("lbfgs", "proxgrad")
-        return twin and not item.get_closest_marker("every_method")
+        if twin and not item.get_closest_marker("every_method"):
+            return True
+        for marker in item.iter_markers("sampled"):
+            if all(given.get(name) == value for name, value in marker.kwargs.items()):
+                seen[key := (item.function, *marker.kwargs)] += 1
+                return (seen[key] - 1) % marker.args[0] > 0
+        return False
 
-    config.hook.pytest_deselected(items=list(filter(is_spare, items)))
-    items[:] = [item for item in items if not is_spare(item)]
+    spare = list(filter(is_spare, items))
+    config.hook.pytest_deselected(items=spare)
+    items[:] = [item for item in items if item not in spare]
 
 
 @pytest.fixture(autouse=True)

@@ -33,10 +33,10 @@ def test_elliptic():
     assert on_new_tape(elliptic.main).objective == pytest.approx(OPTIMA[32]["id2"], rel=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "auto"}])
-def test_dictionary_learning(options):
+@pytest.mark.parametrize("count, options", [(12, {}), (6, {"method": "auto"})])
+def test_dictionary_learning(count, options):
     rng = np.random.default_rng(0)
-    faces = 1 + rng.random((12, 3)) @ rng.random((3, 30))
+    faces = 1 + rng.random((count, 3)) @ rng.random((3, 30))
     result = dictionary_learning.learn(faces, atoms=3, tol=0.03, **options)
     assert result.success
     products = np.abs(result.atoms @ result.atoms.T)

@@ -15,7 +15,6 @@ from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.core.problem.protocol import EvaluationError, Values, start_error
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.start.first_barrier import WarmStart
-from firedrake_ipprox.core.start.violation import lack_of_room, violations
 from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.evaluation.graph.variables import Variable
 from firedrake_ipprox.tape.evaluation.spaces.transfer import locate
@@ -26,6 +25,7 @@ from .checkpoint import Checkpoint, Saved
 from .confirmation.by_script import ScriptCheck
 from .confirmation.on_tape import TapeCheck
 from .display import Display
+from .infeasibility import lack_of_room, violations
 from .interrupts import RollCall, deferred_interrupt, wants_to_stop
 from .request import Posed, Request
 from .result import InfeasibleError, Interrupted, Result

@@ -19,7 +19,6 @@ from firedrake_ipprox.core.problem.oracle import Oracle
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
 from firedrake_ipprox.core.regularizers.nodes import Nodes
-from firedrake_ipprox.core.start.violation import lack_of_room, violations
 from firedrake_ipprox.core.terms.equalities import Equalities
 from firedrake_ipprox.regularizers import (
     Regularizer,
@@ -31,6 +30,7 @@ from firedrake_ipprox.regularizers import (
 from .arguments import terms_by_control
 from .array_problem import ArrayConstraint, ArrayProblem
 from .display import Display
+from .infeasibility import lack_of_room, violations
 from .interrupts import wants_to_stop
 from .matrix_norms import MatrixNorms
 from .options import check_method, check_tol, parse_options

@@ -17,6 +17,8 @@ from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, mini
 
 @both
 @pytest.mark.parametrize("setting", ["id1", "id2"])
+@pytest.mark.sampled(2, method="proxgrad")
+@pytest.mark.sampled(2, _nprocs=2)
 def test_a_warm_start_takes_fewer_steps(setting, method):
     n, how = (
         8 if method == "proxgrad" else 16,
@@ -44,6 +46,7 @@ elliptic("id2", 5).solve(method=sys.argv[2], tol=3e-5, checkpoint=sys.argv[1], c
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.parametrize("method", ["newton", "proxgrad"])
 def test_a_killed_run_resumes_on_another_number_of_ranks(shared_path, method):
     path, code = shared_path / "run.h5", None
     if COMM_WORLD.rank == 0:

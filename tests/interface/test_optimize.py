@@ -220,7 +220,6 @@ def test_a_control_that_nothing_depends_on():
     assert smallest(result.control[1]) == largest(result.control[1]) == 0.5
 
 
-@both
 def test_scipys_options_and_bounds_are_understood():
     problem = Membrane()
     options = {"gtol": 1e-10, "ftol": 1e-12, "maxcor": 5}

@@ -18,6 +18,8 @@ _FLAT = 1e-10
 _RANK = 1e-14
 #: Powell's damping raises a pair's curvature from below the first part to the second.
 _LEAST_CURVATURE, _DAMPED = 1e-6, 0.2
+#: Curvature so many times the expected raises the caution by so much; else it falls.
+_SURPRISE, _ALARM, _CALM = 3, 0.25, 0.02
 
 
 class Hessian(ABC):
@@ -111,6 +113,7 @@ class LimitedMemoryHessian(Approximation):
 
     def __init__(self, oracle: Oracle, curvature: float, memory: int) -> None:
         super().__init__(oracle, curvature)
+        self._caution = 0.0
         self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=memory)
         self._basis = np.empty((0, len(oracle.geometry.weights)))
         self._middle: Array = np.empty((0, 0))
@@ -157,7 +160,11 @@ class LimitedMemoryHessian(Approximation):
         self._pairs.append((step / size, geometry.dual(step) / size, change / size))
         steps, duals, changes = (np.array(each) for each in zip(*self._pairs, strict=True))
         # The smaller Barzilai-Borwein quotient suits a compact perturbation of the metric.
-        self.scale = found / geometry.norm(step) ** 2
+        # Steps that meet more curvature than expected move the scale towards the larger.
+        alarm = _ALARM if found > _SURPRISE * expected else -_CALM
+        self._caution = np.clip(self._caution + alarm, 0, 1)
+        small, large = found / geometry.norm(step) ** 2, geometry.dual_norm(change) ** 2 / found
+        self.scale = small * (large / small) ** self._caution
         products = ranks.add(steps @ changes.T)
         below = np.tril(products, -1)
         gram = self.scale * ranks.add(steps @ duals.T)

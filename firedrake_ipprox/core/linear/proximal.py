@@ -9,6 +9,8 @@ from ..terms.nonsmooth import Nonsmooth
 from .conjugate_gradients import ConjugateGradients
 from .reduced import ReducedSolver
 
+#: A change of this part of a slack may be left out of its multiplier's step.
+_UNFELT = 0.01
 #: The limit on conjugate gradients before a dearer preconditioner.
 _PLAIN_ITERATIONS = 10
 #: Limits on multiplier updates, on Newton steps for each, and on their conjugate gradients.
@@ -50,12 +52,22 @@ class ProximalSolver(ReducedSolver):
         self.term.subgradient = self.geometry.dual(subgradient)
         return target - self.x, dc
 
+    def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
+        """The barrier's part of the action on ``dx``, and ``c' dx``, if slacks hardly feel it."""
+        barrier, here = self.oracle.barrier, self.matrix.here
+        if not barrier.mass:
+            return None
+        dc = here.tangent(dx)
+        felt = barrier.ranks.any(np.abs(barrier.slack_change(dc)) > _UNFELT * here.point.slack)
+        return None if felt else (here.pullback(self.matrix.sigma.c * dc), dc)
+
     def _minimise(
         self, subgradient: Array, tolerance: float, turn: int
     ) -> tuple[Array, Array, Array]:
         """The minimiser, a primal subgradient of R there, and ``c' d``.
 
         The envelope's step is ``_SHRINK**turn`` over the curvature, and ``turn`` rises.
+        A stiff barrier magnifies what is left of the split, unless that can be excused.
         """
         geometry, x = self.geometry, self.x
         d, image, self.turn = np.zeros_like(x), np.zeros_like(x), turn
@@ -70,6 +82,8 @@ class ProximalSolver(ReducedSolver):
             whole, dc = self.matrix.action(target - x)
             residual = self.derivative + whole + geometry.dual(subgradient)
             previous, error = error, geometry.dual_norm(residual)
+            if error > tolerance and (excused := self._excuse(target - x - d)):
+                error, dc = geometry.dual_norm(residual - excused[0]), dc - excused[1]
             if error <= tolerance and self._descends(target):
                 break
             if self.turn == last and error > _STAGNANT * previous:

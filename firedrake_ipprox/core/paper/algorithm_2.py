@@ -22,7 +22,6 @@ from dataclasses import replace
 from ..options import Options
 from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.oracle import Point
-from ..problem.progress import MAX_STALLS
 from ..problem.scaling import Accuracy
 from .algorithm_1 import ProximalGradient
 
@@ -30,6 +29,8 @@ from .algorithm_1 import ProximalGradient
 _THETA = 0.5
 #: So many steps without progress, or half of all so far, end a subproblem.
 _PATIENCE = 2_000
+#: So many subproblems may stall before a smaller nu is given up on.
+_MAX_STALLS = 3
 
 
 class InteriorProximal(Method):
@@ -68,7 +69,7 @@ class InteriorProximal(Method):
                 stalls = 0
             except Stalled as stall:
                 stalls += 1
-                if self._gap(nu) <= goal.complementarity or stalls > MAX_STALLS:
+                if self._gap(nu) <= goal.complementarity or stalls > _MAX_STALLS:
                     raise
                 self.oracle.log(f"Leaving the subproblem at nu = {nu:.1e}, as {stall}.")
             last = self._gap(nu) <= self.accuracy.at(self.inner.point).complementarity

@@ -36,9 +36,6 @@ class BarrierRule(ABC):
     def choose(self, errors: Errors, predicted: float | None) -> float:
         """The step's ``nu``. The predictor would bring the complementarity to ``predicted``."""
 
-    def abandon(self) -> None:  # noqa: B027
-        """Hear that the subproblem at the present ``nu`` has stalled."""
-
 
 class Adaptive(BarrierRule):
     r"""Mehrotra's rule: from the complementarity :math:`g` and its prediction :math:`g_0`,
@@ -81,20 +78,16 @@ class Monotone(BarrierRule):
         self.terms, self.theta = terms, options.nu_decrease or _THETA
         self.theta_epsilon = options.epsilon_decrease or self.theta
         self.epsilon = options.epsilon_initial or options.nu_initial
-        self._fresh, self._abandoned = True, False
+        self._fresh = True
 
     def wants_predictor(self, errors: Errors) -> bool:
         return False
 
-    def abandon(self) -> None:
-        self._abandoned = True
-
     def choose(self, errors: Errors, predicted: float | None) -> float:
-        nu, fresh, abandoned = self.terms.nu, self._fresh, self._abandoned
-        self._fresh = self._abandoned = False
+        nu, fresh, self._fresh = self.terms.nu, self._fresh, False
         epsilon = self.epsilon or _KAPPA * max(nu, errors.complementarity) / errors.length
         stationary = errors.residual <= max(epsilon, errors.tolerance)
-        if not (abandoned or not fresh and stationary and self.terms.is_centred(nu, _CENTRED)):
+        if fresh or not (stationary and self.terms.is_centred(nu, _CENTRED)):
             return nu
         self.epsilon = self.epsilon and self.theta_epsilon * self.epsilon
         return self.theta * nu
@@ -122,10 +115,6 @@ class Safeguarded(BarrierRule):
         if falls:
             self._errors.append(errors.total)
         return wanted and falls
-
-    def abandon(self) -> None:
-        if not self._adapts:
-            self.monotone.abandon()
 
     def choose(self, errors: Errors, predicted: float | None) -> float:
         if self._adapts:

@@ -29,6 +29,8 @@ _GROWTH = 4
 _AFTER_LONG, _AFTER_SHORT, _LONG, _SHORT = 0.3, 2, 0.6, 0.3
 #: A line search that takes no more than this part, after another cut, shows a lack of curvature.
 _CUT = 0.11
+#: A shift that gives less than this part of the curvature along a step does not matter.
+_SLIGHT = 0.1
 #: Without a box, M is this part of the problem's curvature.
 _PLAIN = 1e-2
 
@@ -39,6 +41,8 @@ class Inertia:
     def __init__(self, accuracy: Accuracy) -> None:
         self.oracle, self.curvature = accuracy.oracle, accuracy.scales.curvature
         self.shift, self._was_cut = 0.0, False
+        #: Whether the shift has shaped the last step, or has been raised since.
+        self.matters = False
 
     def begin(self, here: Linearisation, hessian: Hessian) -> None:
         """Turn to the step from ``here``. Only the exact Hessian can need a shift."""
@@ -66,6 +70,8 @@ class Inertia:
         """
         if not self._hessian.is_exact:
             return
+        added = self.shift and self.shift * self.metric.norm(dx) ** 2
+        self.matters = added > _SLIGHT * abs(slope)
         factor = _AFTER_LONG if length > _LONG else _AFTER_SHORT if length < _SHORT else 1.0
         before, self.shift = self.shift, factor * self.shift if self.shift > _NONE else 0.0
         if self._was_cut and fraction <= _CUT:
@@ -76,5 +82,5 @@ class Inertia:
     def _raise_to(self, shift: float, reason: str) -> None:
         if not math.isfinite(shift):
             raise Stalled("the Hessian could not be made positive")
-        self.shift = shift
+        self.shift, self.matters = shift, True
         self.oracle.log(f"Raising the shift to {shift:.1e}, as {reason}.")

@@ -1,7 +1,7 @@
 """The primal-dual method: its parts are chosen, and its iteration is started and watched."""
 
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.kernels import LogKernel
 from ..problem.linearisation import Linearisation
 from ..problem.oracle import Point
-from ..problem.progress import MAX_STALLS, Progress
+from ..problem.progress import Progress
 from ..problem.scaling import Accuracy
 from ..start.first_barrier import FirstBarrier
 from ..start.interior import free_entries, pull_on_idle, push_inside
@@ -112,20 +112,14 @@ class PrimalDual(Method):
                     break
 
     def _past_stalls(self, iteration: Iteration, point: Point) -> Iterator[Iterate]:
-        """The iterates after ``point``. A stall is raised unless a smaller nu may still help."""
-        for stalls in count(1):
-            try:
-                yield from self._watched(iteration, point)
-            except Stalled as stall:
-                if self.hessians.retreat(str(stall)):
-                    self.progress.noise = 0.0
-                elif iteration.terms.all_held or stalls > MAX_STALLS:
-                    raise
-                else:
-                    self.oracle.log(f"Leaving the subproblem, as {stall}.")
-                    iteration.rule.abandon()
-                point = iteration.here.point
-                self.progress.reset()
+        """The iterates after ``point``. A stall is raised unless the main Hessian may help."""
+        try:
+            yield from self._watched(iteration, point)
+        except Stalled as stall:
+            if not self.hessians.retreat(str(stall)):
+                raise
+            self.progress = iteration.progress = Progress(self.accuracy, _MAX_NULL_STEPS)
+            yield from self._watched(iteration, iteration.here.point)
 
     def _watched(self, iteration: Iteration, point: Point) -> Iterator[Iterate]:
         """Each iterate, and after it the result of its crossover, if that meets the tolerance."""

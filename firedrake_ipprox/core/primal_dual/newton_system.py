@@ -80,8 +80,8 @@ class NewtonSystem:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the steps so far from ``here`` are Newton's own."""
-        return self.matrix.hessian.is_exact and not self.matrix.shift
+        """Whether the steps so far from ``here`` are all but Newton's own."""
+        return self.matrix.hessian.is_exact and not self.inertia.matters
 
     def solve(self, targets: list[Array], tolerance: float, miss: Array | None = None) -> Direction:
         """The direction for ``targets``, if the quantities change by ``c' du + miss``."""

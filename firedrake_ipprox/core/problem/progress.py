@@ -18,8 +18,6 @@ _IMPROVEMENT = 0.9
 _GAIN = 1e-2
 #: So many times, it may fall from a new height.
 _MAX_RISES = 30
-#: So many subproblems may stall before a smaller nu is given up on.
-MAX_STALLS = 3
 
 
 class Gain:

@@ -40,7 +40,7 @@ _FLAT = 1e-3
 _LEAST_GAP = 1e-8
 #: A control that shrinks keeps this part of its first size in the tolerance.
 _LEAST_LENGTH = 0.1
-#: No entry of it counts as less than this part of a typical one.
+#: No entry of it counts as less than this part of its first size, or of a typical entry.
 _SMALL_ENTRY = 1e-3
 #: Stands for an infinite width of the bounds, and can be squared.
 _UNBOUNDED = 1e100
@@ -151,7 +151,7 @@ class Accuracy:
         self.oracle.length = scales.length
         #: A further bound on stationarity, for as long as the run gets nearer to it.
         self.gtol = gtol
-        self._first = start.point.objective
+        self._first, self._first_sizes = start.point.objective, np.abs(start.point.x)
         self._equality = _LOOSEST_EQUALITY if tol else _EQUALITY[method == "proxgrad"]
         easy = method == "proxgrad" and not self.oracle.barrier.mass
         self._relative = _RELATIVE["lbfgs" if easy else method]
@@ -207,7 +207,8 @@ class Accuracy:
         if equalities := self.oracle.equalities:
             # The whole control's size overrates them too, if its entries have units of their own.
             whole = geometry.norm_of_ones
-            least = _SMALL_ENTRY * min(self.length(point), self.scales.length) / whole
+            typical = min(geometry.norm(point.x), self.scales.length) / whole
+            least = _SMALL_ENTRY * np.maximum(self._first_sizes, typical)
             reach = whole * here.row_norms(equalities.index, np.maximum(np.abs(point.x), least))
             equalities.tighten(reach, self._equality)
         derivative = here.gradient

@@ -12,8 +12,6 @@ from ..terms.term import Term
 
 #: The first barrier takes no slack for less than this part of a typical step's change.
 _ROOM = 0.01
-#: A concave start has no central path nearby, and gets this part of the usual first nu.
-_FAINT = 1e-6
 #: A warm start's complementarity is at least this part of the decrease left to it.
 _WARM_GAP = 0.01
 
@@ -27,7 +25,7 @@ class WarmStart:
 
 
 class FirstBarrier:
-    """``nu`` is the complementarity that the first step aims at.
+    """``nu`` is the complementarity that the first step aims at, or that ``part`` of it.
 
     The state constraints' own barrier parameter is ``nu / unit``, and zero if there are none.
     """
@@ -38,20 +36,20 @@ class FirstBarrier:
         accuracy: Accuracy,
         nu_initial: float | None = None,
         warm: WarmStart | None = None,
-        faint: bool = False,
+        part: float = 1.0,
     ) -> None:
         self.oracle = oracle = start.oracle
         barrier, point, scales = oracle.barrier, start.point, accuracy.scales
         self._room = slack = _room(start, scales.length)
         self._known: Array | float = 0.0
-        self.nu = scales.gap * (_FAINT if faint else 1.0)
+        self.nu = part * scales.gap
         if warm and (barrier.mass or oracle.norms):
             gap = warm.complementarity
             if warm.multiplier is not None:
                 self._known, slack = barrier.density_for(warm.multiplier), point.slack + TINY
                 left = known_residual(start, warm.multiplier, scales.curvature) * scales.length
                 gap = max(oracle.gaps(point, warm.multiplier)[0], _WARM_GAP * left)
-            self.nu = min(max(gap, accuracy.at(point).complementarity / 2), self.nu)
+            self.nu = min(max(gap, accuracy.at(point).complementarity / 2), scales.gap)
         self.unit = barrier.pair(barrier.density(slack, 1.0), slack)
         if nu_initial and self.unit:
             self.nu = nu_initial * self.unit

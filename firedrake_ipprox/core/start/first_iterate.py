@@ -14,6 +14,10 @@ from ..problem.ranks import TINY, Array
 from ..problem.scaling import Accuracy
 from .first_barrier import FirstBarrier, WarmStart, known_residual
 
+#: A first-order step under a strong barrier can leap into another basin, so it gets this part.
+_GENTLE = 0.01
+#: A concave design problem has no central path near its start, and gets this part.
+_FAINT = 1e-6
 #: Primal-dual steps that bring a warm start near the central path.
 _CENTRING_STEPS = 6
 
@@ -26,7 +30,8 @@ def start_method(
     if warm and known is not None:
         warm = WarmStart(known := _admissible(oracle, known), warm.complementarity)
     faint = may_use_asymptotes(start, name) and accuracy.scales.concave and not options.nu_initial
-    first = FirstBarrier(start, accuracy, options.nu_initial, warm, faint)
+    part = _GENTLE if name == "proxgrad" else _FAINT if faint else 1.0
+    first = FirstBarrier(start, accuracy, options.nu_initial, warm, part)
     nu, multiplier = first.nu / first.unit if first.unit else 0.0, 0 * point.c
     multiplier = multiplier if known is None else known
     residual = known_residual(start, multiplier, accuracy.scales.curvature)

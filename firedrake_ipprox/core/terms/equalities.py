@@ -32,7 +32,7 @@ _LONG_STEP = 0.1
 _FUNNEL = 1.0
 #: The first residual may stand for a reach that is so many times smaller: in steps, and at the end.
 _IN_STEPS, _AT_THE_END = 1e7, 1e3
-#: The part of a required value that is lost in round-off.
+#: The part of a required value that is lost in round-off, or of a first residual up to 1.
 _ROUND_OFF = 1e-13
 #: First-order updates must leave at most this part of the residual, or the penalty doubles.
 _CONTRACTION = 0.5
@@ -54,7 +54,6 @@ class Equalities(Term):
         self.ranks, self.size, self.count = ranks, size, int(ranks.sum(len(index)))
         self.index, self.required, self.owner, self._ceiling = index, required, owner, ceiling
         self._first: Any = None
-        self._noise = _ROUND_OFF * np.abs(required)
         self.reset(np.zeros(size))
 
     @classmethod
@@ -82,6 +81,8 @@ class Equalities(Term):
         """
         residual = np.abs(self.residual(c))
         self._first = residual if self._first is None else self._first
+        # At a multiple root the reach vanishes too, and only this floor ends the run.
+        self._noise = _ROUND_OFF * np.maximum(np.abs(self.required), np.minimum(self._first, 1.0))
         unit = np.maximum.reduce([self._lasting(reach, _IN_STEPS), residual, self._noise])
         largest = self.ranks.max(unit, 0.0) or 1.0
         self.unit = np.where(unit > _ROUND_OFF * largest, unit, largest)

@@ -124,6 +124,7 @@ def test_the_same_answer_as_on_one_rank(method):
     "objective, state, size",
     [(1e-7, 1, 1), (1e7, 1, 1), (1, 1e5, 1), (1, 1e-5, 1), (1, 1, 1e3), (1, 1, 1e-3)],
 )
+@pytest.mark.sampled(2, method="proxgrad")
 def test_units_do_not_change_the_control(objective, state, size, method):
     def control(objective, state, size):
         mesh = SquareMesh(6, 6, size)

@@ -62,7 +62,7 @@ def test_the_safeguard_raises_nu_while_the_error_does_not_fall():
     adaptive, monotone = Adaptive(lambda: True, None), Monotone(terms, Options())
     rule = Safeguarded(adaptive, monotone, said.append)
     chosen = [step(rule, errors(1.0 + k, 1e-7, -0.1 * k), 0.0) for k in range(8)]
-    assert max(chosen[:6]) <= 1e-7 and chosen[6:] == pytest.approx([0.15, 0.15])
+    assert max(chosen[:6]) <= 1e-7 and chosen[6:] == pytest.approx([0.06, 0.06])
     assert len(said) == 1 and "monotone" in said[0]
     assert rule.wants_predictor(errors(0.5, 1e-7)) and "adaptive" in said[1]
 

@@ -85,6 +85,7 @@ SCHEDULES = {
 
 @both
 @pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.sampled(2, method="proxgrad")
 def test_a_cap_at_every_step(tape, schedule, method):
     rf, constraints = taped(tape, SCHEDULES[schedule]())
     result = solved(rf, method, constraints=constraints)

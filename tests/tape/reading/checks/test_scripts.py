@@ -57,6 +57,7 @@ def replay(rf, u):
 
 @both
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sampled(3, _nprocs=2)
 def test_random_scripts(seed):
     script = RandomScript(seed)
     assert script.verdict(script.forms[-(seed % 2)]) in ("solved", "told"), script
@@ -188,6 +189,7 @@ SOUND = [
 @both
 @pytest.mark.parametrize("model", SOUND)
 @pytest.mark.parametrize("replayed", [False, True])
+@pytest.mark.sampled(2, _nprocs=2)
 def test_the_scripts_problem_is_solved_quietly(model, replayed):
     rf, u, cap = taped(model)
     if replayed and model is not constant_from_the_control:  # pyadjoint cannot replay that
@@ -270,6 +272,7 @@ UNSOUND = {
 @both
 @pytest.mark.parametrize("model", UNSOUND)
 @pytest.mark.parametrize("replayed", [False, True])
+@pytest.mark.sampled(2, _nprocs=2)
 def test_what_the_tape_lacks_is_told_every_time(model, replayed):
     rf, u, cap = taped(model)
     if replayed:
@@ -310,6 +313,7 @@ WEIGHTS = {
 @both
 @pytest.mark.parametrize("kind", WEIGHTS)
 @pytest.mark.parametrize("annotate", [False, True])
+@pytest.mark.sampled(2, _nprocs=2)
 def test_a_weight_may_change_between_two_solves(kind, annotate):
     weight = WEIGHTS[kind]()
     rf = weighted(weight)

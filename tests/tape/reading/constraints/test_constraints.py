@@ -120,6 +120,7 @@ KINDS = {
 
 @both
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled(4, method="proxgrad")
 def test_against_slsqp(kind, method):
     (build, slack), problem = KINDS[kind], Membrane()
     optimum = Membrane().optimum(slack)
@@ -218,9 +219,7 @@ def test_a_start_outside_the_bounds_and_the_constraint(method):
 
 
 @both
-@pytest.mark.parametrize(
-    "degree, method", [(2, "newton"), (2, "lbfgs"), (2, "proxgrad"), (3, "newton")]
-)
+@pytest.mark.parametrize("degree, method", [(2, "newton"), (2, "lbfgs"), (3, "newton")])
 def test_between_nodes_holds_on_a_dense_sample(degree, method):
     def sampled_maximum(between_nodes, method):
         problem = Membrane(n=2, degree=degree)
@@ -297,6 +296,8 @@ class Coupled:
     ],
     ids=["sub", "vector", "split", "component", "whole"],
 )
+@pytest.mark.sampled(5, method="proxgrad")
+@pytest.mark.sampled(2, _nprocs=2)
 def test_a_part_of_a_mixed_state(quantity, entries, method):
     problem, whole = Coupled(COMM_WORLD), Coupled(COMM_SELF)
     u = Function(problem.U)

@@ -138,6 +138,7 @@ def test_infinite_and_equal_bounds_in_one_function(method):
 
 @both
 @pytest.mark.parametrize("space", ["vector", "mixed"])
+@pytest.mark.sampled(2, method="proxgrad")
 def test_vector_and_mixed_controls(space, method):
     def build(problem):
         U = VectorFunctionSpace(problem.mesh, "CG", 1)
@@ -174,7 +175,8 @@ def boundary_state(problem, u, kind):
 
 
 @both
-@pytest.mark.parametrize("kind", ["neumann", "dirichlet", "dirichlet solver"])
+@pytest.mark.parametrize("kind", ["dirichlet", "dirichlet solver", "neumann"])
+@pytest.mark.sampled(3, method="proxgrad")
 def test_boundary_controls_leave_other_dofs_alone(kind, method):
     problem, whole = Membrane(), Membrane(COMM_SELF)
     u = untaped(problem.U, Constant(0.125))
@@ -252,6 +254,7 @@ def test_a_cofunction_is_regularized_as_its_density(method, shared_path):
     ],
     ids=["few iterations", "absolute", "one pass", "matrix-free"],
 )
+@pytest.mark.sampled(2, _nprocs=2)
 def test_the_tolerance_holds_whatever_solves_the_riesz_map(parameters):
     problem = Membrane()
     rf = problem.tape(riesz_map=RieszMap(problem.U, "H1", solver_parameters=parameters))[0]

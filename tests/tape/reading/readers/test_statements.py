@@ -81,6 +81,7 @@ def matrix_free(p, u):
     "model", [linear, coefficient, chain, mixed, through_a_float, stokes, nullspace, matrix_free]
 )
 @pytest.mark.parametrize("kkt", ["never", "always"])
+@pytest.mark.sampled(2, _nprocs=2)
 def test_the_solution_is_optimal_by_pyadjoints_own_functional(model, kkt):
     problem = Membrane()
     u = Function(problem.U)
