@@ -74,6 +74,18 @@ def test_a_twin_experiment_stops_once_its_misfit_has_vanished():
     assert result.inner_iterations < 700
 
 
+def test_one_early_shift_does_not_slow_the_rest_of_a_run():
+    with stop_annotating():
+        result = assorted.from_the_minimum(4)
+    assert result.success and result.inner_iterations < 18
+
+
+def test_active_set_steps_end_once_their_guesses_diverge():
+    with stop_annotating():
+        result = assorted.sparse(24, capped=False)
+    assert result.success and result.evaluations["factorisations"] < 15
+
+
 def test_a_linear_objective_puts_only_its_active_entries_on_their_bounds():
     """The functions have no value where the middle entry is zero, so it must stay off there."""
     ratio = scipy.optimize.NonlinearConstraint(

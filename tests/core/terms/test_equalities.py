@@ -246,3 +246,36 @@ def test_a_double_root_is_found():
         lambda x: 0.0, [2.0, 1.0], jac=np.zeros_like, method=scipy_method, constraints=circle
     )
     assert result.success and result.x @ result.x == pytest.approx(1, abs=1e-4)
+
+
+def test_a_multiple_root_at_the_origin_is_found():
+    """There the control's size vanishes as well."""
+    powers = scipy.optimize.NonlinearConstraint(
+        lambda x: [x[0], (x[0] + x[1]) ** 4],
+        0,
+        0,
+        lambda x: np.array([[1, 0], 2 * [4 * (x[0] + x[1]) ** 3]]),
+    )
+    result = scipy.optimize.minimize(
+        lambda x: 0.0, [10.0, 10.0], jac=np.zeros_like, method=scipy_method, constraints=powers
+    )
+    assert result.message.startswith("The optimality") and np.abs(result.x).max() < 1e-3
+
+
+def test_a_remote_entry_does_not_loosen_the_equalities_of_the_others():
+    valley = scipy.optimize.NonlinearConstraint(
+        lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]],
+        0,
+        0,
+        lambda x: np.array([[-20 * x[0], 10, 0], [-1, 0, 0]]),
+    )
+    result = scipy.optimize.minimize(
+        lambda x: x[2] ** 2,
+        [-1.2, 1.0, 1e10],
+        jac=lambda x: np.array([0, 0, 2 * x[2]]),
+        hess=lambda x: np.diag([0, 0, 2.0]),
+        method=scipy_method,
+        constraints=valley,
+    )
+    assert result.success and result.x[:2] == pytest.approx(1, abs=1e-7)
+    assert result.tolerance.infeasibility < 1e-6
