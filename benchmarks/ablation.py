@@ -72,6 +72,8 @@ BASELINE = {
     "twin, proxgrad": 450,
     "twin, bounded": 818,
     "start at a minimum": 226,
+    "inverter, Newton": 3925,
+    "heat sink, Newton": 3385,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.

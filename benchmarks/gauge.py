@@ -115,6 +115,8 @@ CASES: dict[str, Callable[[], Any]] = {
     "inverter": _sizes(designs.inverter, 20, 22, 24),
     "inverter, n = 30": lambda: _reaching(designs.inverter(30).solve({"maxiter": 500}), -0.836),
     "heat sink": _sizes(designs.heat_sink, 20, 24, 28),
+    "inverter, Newton": lambda: designs.inverter(20).solve({"maxiter": 600}, method="newton"),
+    "heat sink, Newton": lambda: designs.heat_sink(20).solve({"maxiter": 600}, method="newton"),
     "double pipe": _sizes(designs.double_pipe, 10, 12, 14),
     "Hock-Schittkowski": _hock_schittkowski,
     "Hock-Schittkowski, proxgrad": _beside_saddles,
