@@ -74,6 +74,7 @@ BASELINE = {
     "start at a minimum": 226,
     "inverter, Newton": 3925,
     "heat sink, Newton": 3385,
+    "sensors with bands": 379,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.

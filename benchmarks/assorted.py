@@ -151,13 +151,13 @@ def equalities(n: int, **arguments: Any) -> Result:
     return _membrane(n, taped, bounds=(-2, 2), **arguments)
 
 
-def sensors(n: int, **arguments: Any) -> Result:
-    """The state is given at nine points."""
+def sensors(n: int, width: float = 0.0, **arguments: Any) -> Result:
+    """The state is given at nine points, to within ``width``."""
 
     def taped(y: Any, u: Any) -> dict[str, Any]:
         points = [[a, b] for a in (0.2, 0.5, 0.8) for b in (0.2, 0.5, 0.8)]
         space = FunctionSpace(VertexOnlyMesh(y.function_space().mesh(), points), "DG", 0)
-        return {"constraints": StateConstraint(y, 0.3, 0.3, space=space)}
+        return {"constraints": StateConstraint(y, 0.3, 0.3 + width, space=space)}
 
     return _membrane(n, taped, **arguments)
 

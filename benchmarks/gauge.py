@@ -97,6 +97,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "slope limit": partial(assorted.slope_limit, 16),
     "equalities": partial(assorted.equalities, 16),
     "sensors": partial(assorted.sensors, 16),
+    "sensors with bands": partial(assorted.sensors, 16, 1e-8),
     "narrow band": partial(assorted.narrow_band, 16, 1e-4),
     "very narrow band": partial(assorted.narrow_band, 8, 1e-9),
     "capped afterwards": partial(assorted.capped_afterwards, 8),
