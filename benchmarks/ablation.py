@@ -15,6 +15,8 @@ from unittest.mock import patch
 import gauge
 from measure import table
 
+from firedrake_ipprox.core.primal_dual.hessian_choice import HessianChoice
+
 #: The solves of each case at commit f8d4840.
 BASELINE = {
     "id0": 55,
@@ -98,6 +100,9 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "second-order corrections": {"primal_dual.line_search._MAX_CORRECTIONS": 0},
     "active-set steps": {"primal_dual.active_set._MAX_STEPS": 0},
     "moving asymptotes": {"primal_dual.hessian_choice._MANY": math.inf},
+    "L-BFGS after the asymptotes": {
+        "primal_dual.hessian_choice.HessianChoice._move_on": HessianChoice._end_spell
+    },
     "a faint barrier at a concave start": {"start.first_iterate._FAINT": 1},
     "room for the first multipliers": {"start.first_barrier._ROOM": 0},
     "exact bounds in an L-BFGS model": {

@@ -11,29 +11,46 @@ matplotlib.use("Agg")
 PETSc.Options()["options_left"] = False
 
 
-def pytest_collection_modifyitems(config, items):
-    """Leave out the combinations of parameters that repeat others.
+def _unsampled(items):
+    """Other methods than Newton's on two ranks, and the cases that ``sampled`` passes over.
 
-    A test for both numbers of ranks tries its other methods on one rank only. All methods share
-    the model, which is where the ranks work together. Tests of what a method does in parallel
-    are marked ``every_method``. A test that is ``sampled`` runs a part of its dearest cases.
+    All methods share the model, which is where the ranks work together. Tests of what a method
+    does in parallel are marked ``every_method``.
     """
     seen = Counter()
-
-    def is_spare(item):
+    for item in items:
         given = getattr(getattr(item, "callspec", None), "params", {})
-        twin = given.get("_nprocs") == 2 and given.get("method") in ("lbfgs", "proxgrad")
-        if twin and not item.get_closest_marker("every_method"):
-            return True
+        other = given.get("_nprocs") == 2 and given.get("method") in ("lbfgs", "proxgrad")
+        if other and not item.get_closest_marker("every_method"):
+            yield item
+            continue
         for marker in item.iter_markers("sampled"):
             if all(given.get(name) == value for name, value in marker.kwargs.items()):
                 seen[key := (item.function, *marker.kwargs)] += 1
-                return (seen[key] - 1) % marker.args[0] > 0
-        return False
+                if (seen[key] - 1) % marker.args[0]:
+                    yield item
 
-    spare = list(filter(is_spare, items))
-    config.hook.pytest_deselected(items=spare)
-    items[:] = [item for item in items if item not in spare]
+
+def _repeated(items):
+    """The cases on one rank that also run on two, but for the first of each test."""
+    names, tests = {item.nodeid for item in items}, set()
+    for item in items:
+        if "nprocs=1" in item.nodeid and item.nodeid.replace("nprocs=1", "nprocs=2") in names:
+            if item.function in tests:
+                yield item
+            tests.add(item.function)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="leave out no combination")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the combinations of parameters that repeat others."""
+    for find in () if config.getoption("exhaustive") else (_unsampled, _repeated):
+        spare = set(find(items))
+        config.hook.pytest_deselected(items=list(spare))
+        items[:] = [item for item in items if item not in spare]
 
 
 @pytest.fixture(autouse=True)

@@ -11,6 +11,7 @@ from firedrake.adjoint import *
 from firedrake_ipprox import minimize
 
 both = pytest.mark.parallel([1, 2])
+smooth_methods = pytest.mark.parametrize("method", ["newton", "lbfgs"])
 
 ALPHA = 0.05
 _RESPONSES = {}

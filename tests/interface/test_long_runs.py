@@ -16,7 +16,7 @@ from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, mini
 
 
 @both
-@pytest.mark.parametrize("setting", ["id1", "id2"])
+@pytest.mark.parametrize("setting", ["id2", "id1"])
 @pytest.mark.sampled(2, method="proxgrad")
 @pytest.mark.sampled(2, _nprocs=2)
 def test_a_warm_start_takes_fewer_steps(setting, method):

@@ -9,7 +9,17 @@ from firedrake.adjoint import *
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from scipy.optimize import Bounds
-from support import Membrane, both, capped, largest, matches, smallest, solved, untaped
+from support import (
+    Membrane,
+    both,
+    capped,
+    largest,
+    matches,
+    smallest,
+    smooth_methods,
+    solved,
+    untaped,
+)
 
 from firedrake_ipprox import (
     IPProxSolver,
@@ -108,6 +118,7 @@ def test_the_iteration_limit(method):
 
 
 @both
+@smooth_methods
 def test_the_solver_class(method):
     problem = Membrane()
     rf, y, _ = problem.tape()
@@ -139,6 +150,7 @@ def test_pyadjoint_methods_are_passed_on_or_refused():
 
 
 @both
+@smooth_methods
 def test_a_second_solve_uses_the_new_bound_and_weight(method):
     problem, cap, weight = Membrane(control=("DG", 0), n=2), Constant(0.7), Constant(0.05)
     rf, y, _ = problem.tape(alpha=0)

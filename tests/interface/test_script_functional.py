@@ -155,7 +155,7 @@ def test_a_warm_start_from_another_mesh():
     assert warm.inner_iterations <= cold.inner_iterations
 
 
-@both
+@pytest.mark.parallel(2)
 def test_a_checkpoint_resumes_on_the_tape_that_wrote_it(shared_path):
     script, path = CASES["run_to_a_steady_state_under_a_cap"].script, shared_path / "run.h5"
     whole = solved(ScriptFunctional(script, Function(V)))

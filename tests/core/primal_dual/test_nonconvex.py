@@ -45,7 +45,7 @@ def test_the_force_inverter_ends_as_low_as_mma(capsys):
     result = designs.inverter(20).solve({"disp": 2})
     assert result.success and result.objective < -0.966 and result.inner_iterations < 300
     said = capsys.readouterr().out
-    assert said.rindex("to moving asymptotes") < said.rindex("to Newton's steps")
+    assert said.rindex("to moving asymptotes") < said.index("to L-BFGS")
 
 
 def test_a_convex_problem_keeps_newtons_steps(capsys):

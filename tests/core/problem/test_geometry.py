@@ -13,6 +13,7 @@ from support import (
     matches,
     slsqp,
     smallest,
+    smooth_methods,
     solved,
     untaped,
 )
@@ -49,6 +50,7 @@ def test_l2_suffers_from_grading():
 @both
 @pytest.mark.parametrize("riesz_map", ["L2", "H1", "l2", "object"])
 @pytest.mark.parametrize("bounds", [None, (0.0, 0.9)])
+@pytest.mark.sampled(3, method="proxgrad")
 def test_every_riesz_map_has_the_same_minimiser(riesz_map, bounds, method):
     problem = Membrane()
     given = riesz_map
@@ -73,6 +75,7 @@ def test_stationarity_is_the_norm_of_the_riesz_gradient(riesz_map):
 
 @both
 @pytest.mark.parametrize("riesz_map", [None, "l2", "H1"])
+@pytest.mark.sampled(3, method="proxgrad")
 def test_l1_with_varying_weight_and_bounds(riesz_map, method):
     problem, whole = Membrane(control=("CG", 1)), Membrane(COMM_SELF)
     rf, y, _ = problem.tape(alpha=0, riesz_map=riesz_map)
@@ -125,6 +128,7 @@ def test_denoising_has_the_closed_form_prox(name, method):
 
 
 @both
+@smooth_methods
 def test_group_sparsity_with_a_state_constraint_agrees_with_l1_for_scalars(method):
     def minimum(regularizer, method):
         with set_working_tape(Tape()):

@@ -8,7 +8,17 @@ from cases import elliptic
 from firedrake import *
 from firedrake.adjoint import *
 from scipy.sparse.linalg import aslinearoperator
-from support import Membrane, affine, both, cone_program, flat, least_squares, mass, solved
+from support import (
+    Membrane,
+    affine,
+    both,
+    cone_program,
+    flat,
+    least_squares,
+    mass,
+    smooth_methods,
+    solved,
+)
 
 from firedrake_ipprox import (
     GroupL2Norm,
@@ -19,8 +29,6 @@ from firedrake_ipprox import (
     TotalVariation,
     scipy_method,
 )
-
-smooth_methods = pytest.mark.parametrize("method", ["newton", "lbfgs"])
 
 
 @pytest.mark.parametrize("term", [L2Ball(1.0), L2Norm(0.005), GroupL2Norm(0.005)], ids=repr)

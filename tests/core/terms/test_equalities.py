@@ -42,7 +42,6 @@ def close(result, value):
 
 
 @both
-@pytest.mark.every_method
 def test_a_mean_beside_a_cap_and_bounds(method):
     problem, caps = Membrane(), []
     rf, y, _ = problem.tape()

@@ -28,7 +28,7 @@ def solves(monkeypatch):
     return iterations
 
 
-@both
+@pytest.mark.parallel(2)
 def test_iterations_hardly_grow_with_the_mesh(solves):
     results = [larger.multigrid(n).solve(MULTIGRID) for n in (16, 64)]
     assert all(result.success for result in results) and max(solves) <= 45

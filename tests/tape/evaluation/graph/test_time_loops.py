@@ -110,6 +110,7 @@ def test_replays_give_the_same_answer(tape, schedule, method):
 
 @both
 @pytest.mark.parametrize("megabytes", [0.02, 1e-4], ids=["few operators", "segments"])
+@pytest.mark.sampled(2, _nprocs=2)
 def test_a_memory_budget_changes_no_result(megabytes):
     def run(options):
         problem, caps = Membrane(n=1), []

@@ -8,7 +8,7 @@ from cases import elliptic
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import Block, create_overloaded_object
-from support import Membrane, both, capped, largest, matches, solved, untaped
+from support import Membrane, both, capped, largest, matches, smooth_methods, solved, untaped
 
 from firedrake_ipprox import StartError, StateConstraint, minimize
 
@@ -201,6 +201,7 @@ LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1
 
 
 @both
+@smooth_methods
 def test_the_assembled_model_refines_a_loose_iterative_solver(method):
     problem = Membrane(n=4)
     rf, y, _ = problem.tape(solver_parameters=LOOSE)

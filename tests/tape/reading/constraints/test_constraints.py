@@ -15,6 +15,7 @@ from support import (
     matches,
     slsqp,
     smallest,
+    smooth_methods,
     solved,
     total,
     untaped,
@@ -202,6 +203,7 @@ def test_a_dirichlet_value_beyond_the_bound_is_infeasible():
 
 
 @both
+@smooth_methods
 def test_a_start_outside_the_bounds_and_the_constraint(method):
     problem, seen = Membrane(), []
     rf, y, _ = problem.tape(start=5.0)

@@ -17,6 +17,7 @@ from support import (
     matches,
     slsqp,
     smallest,
+    smooth_methods,
     solved,
     total,
     untaped,
@@ -54,6 +55,7 @@ def field_and_level_optimum(problem, lower, upper):
 
 @both
 @pytest.mark.parametrize("level", ["real", "float", "float spread"])
+@pytest.mark.sampled(3, method="proxgrad")
 def test_a_field_and_a_scalar(level, method):
     problem = Membrane(n=2, control=("DG", 0))
     rf, y = field_and_level(problem, level)
@@ -120,6 +122,7 @@ def test_two_by_two_bounds_are_read_as_pyadjoint_does_unless_they_cannot_be():
 
 
 @both
+@smooth_methods
 def test_infinite_and_equal_bounds_in_one_function(method):
     def bounds(problem):
         lower, upper = Function(problem.U), Function(problem.U)
@@ -217,6 +220,7 @@ def loaded(problem):
 
 
 @both
+@smooth_methods
 def test_a_cofunction_is_regularized_as_its_density(method, shared_path):
     """The load with the lumped density u is that of u under a rule with the nodes as points."""
     problem, terms = Membrane(n=3), SquaredL2Norm(ALPHA) + L1Norm(0.05)

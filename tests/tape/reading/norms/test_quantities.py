@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from support import Membrane, affine, both, cone_program, flat, mass, solved, untaped
+from support import (
+    Membrane,
+    affine,
+    both,
+    cone_program,
+    flat,
+    mass,
+    smooth_methods,
+    solved,
+    untaped,
+)
 
 from firedrake_ipprox import (
     GroupL2Norm,
@@ -16,8 +26,6 @@ from firedrake_ipprox import (
     TotalVariation,
     minimize,
 )
-
-smooth_methods = pytest.mark.parametrize("method", ["newton", "lbfgs"])
 
 
 def agrees(result, optimum):

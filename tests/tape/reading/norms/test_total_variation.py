@@ -7,11 +7,10 @@ import pytest
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
-from support import Membrane, both, flat, largest, smallest, solved, untaped
+from support import Membrane, both, flat, largest, smallest, smooth_methods, solved, untaped
 
 from firedrake_ipprox import StateConstraint, TotalVariation, minimize
 
-smooth_methods = pytest.mark.parametrize("method", ["newton", "lbfgs"])
 CONTROLS = pytest.mark.parametrize("control", [("CG", 1), ("DG", 0)], ids=["CG1", "DG0"])
 MESHES = {
     "intervals": lambda: UnitIntervalMesh(4),
