@@ -98,7 +98,9 @@ class Cones(Term):
         return self._spread(g / np.maximum(self._norm(g), TINY))
 
     def gap(self, v: Array, multiplier: Array) -> float:
-        g, dual = self._groups(v), multiplier[self.index] / self.masses
+        return self._gap(self._groups(v), multiplier[self.index] / self.masses)
+
+    def _gap(self, g: Array, dual: Array) -> float:
         return max(self._integral(self._norm(g) - self._dot(dual, g)), 0.0)
 
     def adopt(self, multiplier: Array | None) -> None:
@@ -191,8 +193,7 @@ class Cones(Term):
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         if step is None:
-            gaps = self._norm(self._s.tail) - self._dot(self.dual, self._s.tail)
-            return 0.5 * (max(self._integral(gaps), 0.0) + self._integral(self._margin))
+            return 0.5 * (self._gap(self._s.tail, self.dual) + self._integral(self._margin))
         t, p = self._s.head + lengths.primal * step.ds, self.dual + lengths.dual * step.dz
         g = self._s.tail + lengths.primal * self._groups(step.dv)
         return max(0.5 * self._integral(t - self._dot(g, p)), 0.0)

@@ -72,7 +72,8 @@ class ControlBlock:
             for factor, matrix in terms if convex else ():
                 rows, columns, values = matrix.entries()
                 blocks.append((unknown, unknown, (rows, columns, factor * values)))
-        blocks += self.system.condensed(sigma_blocks(self.system.quantities, sigma.c))
+        if self.system.direct:
+            blocks += self.system.condensed(sigma_blocks(self.system.quantities, sigma.c))
         total = sigma.x + np.concatenate(extras)
         if not (blocks or total.blocks):
             return partial(np.multiply, free / total.diagonal)
