@@ -16,6 +16,7 @@ import gauge
 from measure import table
 
 from firedrake_ipprox.core.primal_dual.hessian_choice import HessianChoice
+from firedrake_ipprox.core.primal_dual.inertia import Inertia
 
 #: The solves of each case at commit f8d4840.
 BASELINE = {
@@ -77,6 +78,7 @@ BASELINE = {
     "inverter, Newton": 3925,
     "heat sink, Newton": 3385,
     "sensors with bands": 379,
+    "cantilever, n = 40": 1075,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.
@@ -91,9 +93,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "the lag of nu behind the residual": {"primal_dual.barrier_rule._LAG": 0},
     "holding nu up by the objective's gain": {"primal_dual.barrier_rule._GAIN": 0},
     "the monotone fallback": {"primal_dual.barrier_rule._MEMORY": 10**6},
-    "the affine scaling of the shift": {
-        "primal_dual.inertia.Inertia.metric": property(lambda inertia: inertia._plain)
-    },
+    "the affine scaling of the shift": {"primal_dual.inertia.Inertia._affine": Inertia._plain},
     "a larger shift after a short step": {"primal_dual.inertia._AFTER_SHORT": 1},
     "a shift after steps that were cut": {"primal_dual.inertia._CUT": 0},
     "ignoring a slight shift": {"primal_dual.inertia._SLIGHT": 0},
@@ -103,6 +103,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "L-BFGS after the asymptotes": {
         "primal_dual.hessian_choice.HessianChoice._move_on": HessianChoice._end_spell
     },
+    "holding back entries that cut a step short": {"primal_dual.correctors._MAX_RETRIES": 0},
     "a faint barrier at a concave start": {"start.first_iterate._FAINT": 1},
     "room for the first multipliers": {"start.first_barrier._ROOM": 0},
     "exact bounds in an L-BFGS model": {

@@ -112,6 +112,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "warm start, proxgrad": partial(_refined, "id2", 12, "proxgrad"),
     "warm start of id1, proxgrad": partial(_refined, "id1", 12, "proxgrad"),
     "cantilever": _sizes(designs.cantilever, 12, 14, 16),
+    "cantilever, n = 40": _sizes(designs.cantilever, 40),
     "projected cantilever": _sizes(partial(designs.cantilever, sharpness=8.0), 12, 14, 16),
     "inverter": _sizes(designs.inverter, 20, 22, 24),
     "inverter, n = 30": lambda: _reaching(designs.inverter(30).solve({"maxiter": 500}), -0.836),

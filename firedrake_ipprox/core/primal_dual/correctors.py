@@ -11,6 +11,8 @@ from .newton_system import Errors, NewtonSystem
 _PREDICTOR_FORCING, _FORCING = 0.1, 0.3
 #: A step may always leave this part of the residual.
 _LEFT = 0.01
+#: So many times, a direction is found anew if less than this part of it is feasible.
+_MAX_RETRIES, _LONG_ENOUGH = 2, 0.7
 
 
 class Search(NamedTuple):
@@ -34,13 +36,22 @@ def correct(system: NewtonSystem, errors: Errors, nu: float, affine: Direction |
     terms, wanted = system.terms, nu / errors.length if errors.complementarity else 0.0
     tolerance = max(_FORCING * max(wanted, errors.tolerance), _LEFT * errors.residual)
 
-    central = terms.targets(nu)
+    def towards(targets: list[Array]) -> Search:
+        direction = system.solve(targets, tolerance)
+        return Search(direction, system.slope(direction, nu), nu, targets, tolerance)
+
+    central, search = terms.targets(nu), None
     if affine and nu < errors.complementarity:
         # The predictor's second-order term counts as far as that could be followed.
         share = math.sqrt(math.prod(terms.longest(affine, 1.0)))
-        targets = [a - share * b for a, b in zip(central, terms.second_order(affine), strict=True)]
-        direction = system.solve(targets, tolerance)
-        if (slope := system.slope(direction, nu)) <= 0:
-            return Search(direction, slope, nu, targets, tolerance)
-    direction = system.solve(central, tolerance)
-    return Search(direction, system.slope(direction, nu), nu, central, tolerance)
+        second = terms.second_order(affine)
+        search = towards([a - share * b for a, b in zip(central, second, strict=True)])
+    if not (search and search.slope <= 0):
+        search = towards(central)
+
+    # A few entries may cut the whole step short. Where a direction is free, they are held back.
+    for _ in range(_MAX_RETRIES if system.is_free else 0):
+        if terms.longest(search.direction).primal < _LONG_ENOUGH:
+            system.resist(search.direction)
+            search = towards(central)
+    return search

@@ -20,7 +20,7 @@ from .line_search import Found
 #: A spell begins after so many shifted steps in a row.
 _SHIFTED = 15
 #: A model has done its part when so many steps gain less than this part of the objective.
-_STEPS, _SETTLED = 10, {MovingAsymptotes: 1e-4, LimitedMemoryHessian: 1e-6}
+_STEPS, _SETTLED = 10, {MovingAsymptotes: 1e-2, LimitedMemoryHessian: 1e-6}
 #: The asymptotes are poor if the line search takes less than this part of a step.
 _POOR = 0.1
 #: With fewer entries than this, Newton's steps are cheap.

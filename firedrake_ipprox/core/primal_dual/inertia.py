@@ -47,16 +47,21 @@ class Inertia:
     def begin(self, here: Linearisation, hessian: Hessian) -> None:
         """Turn to the step from ``here``. Only the exact Hessian can need a shift."""
         self._here, self._hessian = here, hessian
-        self._plain = self.oracle.geometry.times(_PLAIN * min(hessian.scale, self.curvature))
-        self._affine: Geometry | None = None
+        self._metric: Geometry | None = None
         self.shift *= hessian.is_exact
 
     @property
     def metric(self) -> Geometry:
         """M, which may cost a solve and is only built if needed."""
-        if self.oracle.regularization.is_boxed and not self._affine:
-            self._affine = Geometry(self._plain.ranks, affine_scaling(self._here), "affine scaling")
-        return self._affine or self._plain
+        is_boxed = self.oracle.regularization.is_boxed
+        self._metric = self._metric or (self._affine() if is_boxed else self._plain())
+        return self._metric
+
+    def _affine(self) -> Geometry:
+        return Geometry(self.oracle.geometry.ranks, affine_scaling(self._here), "affine scaling")
+
+    def _plain(self) -> Geometry:
+        return self.oracle.geometry.times(_PLAIN * min(self._hessian.scale, self.curvature))
 
     def correct(self, found: NegativeCurvature) -> None:
         deficit = -found.value / self.metric.norm(found.direction) ** 2

@@ -26,8 +26,6 @@ from .newton_system import NewtonSystem
 
 #: By whether the Hessian is exact: the default limit on steps, and that on those without progress.
 _LIMITS = {True: (3000, 15), False: (10_000, 60)}
-#: A long run may go without progress for this part of its steps, as a raised nu lifts F.
-_IDLE = 0.25
 #: So many steps at one nu may be lost in noise.
 _MAX_NULL_STEPS = 4
 #: Steps between two measurements of the equalities' units.
@@ -134,5 +132,4 @@ class PrimalDual(Method):
                 exact = iterate.crossover()
                 if exact and exact.meets(accuracy.at(exact.point)):
                     yield exact
-            patience = max(self._patience, int(_IDLE * steps))
-            self.progress.watch(iterate, patience, self.options.nu_decrease)
+            self.progress.watch(iterate, self._patience, self.options.nu_decrease)

@@ -83,6 +83,17 @@ class NewtonSystem:
         """Whether the steps so far from ``here`` are all but Newton's own."""
         return self.matrix.hessian.is_exact and not self.inertia.matters
 
+    @property
+    def is_free(self) -> bool:
+        """Whether a direction costs no solves of the problem's equations."""
+        return not self.matrix.hessian.is_exact and self.here.stores_jacobian
+
+    def resist(self, direction: Direction) -> None:
+        """Make the matrix stiffer where ``direction`` runs into a bound."""
+        self.terms.resist(direction)
+        self.matrix = self.matrix._replace(sigma=self.terms.sigma())
+        self.solver.update(self.matrix)
+
     def solve(self, targets: list[Array], tolerance: float, miss: Array | None = None) -> Direction:
         """The direction for ``targets``, if the quantities change by ``c' du + miss``."""
         intercept = self.terms.intercept(targets)

@@ -114,6 +114,10 @@ class Terms:
         each = [term.longest(step, fraction) for term, step in self._each(direction.steps)]
         return Lengths(*map(min, zip(FULL, *each, strict=True))) if each else FULL
 
+    def resist(self, direction: Direction) -> None:
+        for term, step in self._each(direction.steps):
+            term.resist(step)
+
     def complementarity(self, direction: Direction | None = None) -> float:
         """The mean of the terms that are not held: now, or as far along ``direction`` as may be."""
         steps = direction.steps if direction else [None] * len(self.terms)

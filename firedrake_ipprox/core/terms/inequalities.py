@@ -24,6 +24,8 @@ _SLACK_KEPT = 0.1
 _STRAY = 1e8
 #: A control that could not leave its bound counts as this part of the wanted room inside.
 _LEAST_ROOM = 1e-12
+#: A bound resists a step that uses more than this part of its slack.
+_RESISTED = 0.25
 
 
 class Inequalities(Term):
@@ -113,6 +115,9 @@ class Bounds(Inequalities):
     def inside(self, v: Array, part: float) -> Array:
         shortfall = np.maximum(part * self._room - self.barrier.slack(v), 0.0)
         return v - np.bincount(self.barrier.index, self.barrier.sign * shortfall, len(v))
+
+    def resist(self, step: Step) -> None:
+        self.dual = self.dual * np.maximum(-step.ds / (_RESISTED * self.slack), 1.0)
 
     def _least_slack(self) -> Array:
         return _LEAST_ROOM * self._room

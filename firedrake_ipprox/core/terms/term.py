@@ -122,6 +122,9 @@ class Term(ABC):
         """The lengths up to 1 that go at most ``fraction`` of the way to the cone's boundary."""
         return FULL
 
+    def resist(self, step: Step) -> None:  # noqa: B027
+        """Raise the duals where ``step`` uses up much of the slack, so that the next does not."""
+
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         """The present one, or that after ``step``."""
         return 0.0

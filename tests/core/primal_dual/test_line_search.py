@@ -2,54 +2,26 @@
 
 import numpy as np
 import pytest
+from array_support import begun, oracle_of
 
-from firedrake_ipprox import LogKernel, Nodes
-from firedrake_ipprox.core.options import Options
 from firedrake_ipprox.core.primal_dual.correctors import correct
 from firedrake_ipprox.core.primal_dual.line_search import line_search
-from firedrake_ipprox.core.primal_dual.method import PrimalDual
-from firedrake_ipprox.core.problem.barrier import Barrier
-from firedrake_ipprox.core.problem.geometry import Geometry
 from firedrake_ipprox.core.problem.linearisation import Linearisation
-from firedrake_ipprox.core.problem.oracle import Oracle
-from firedrake_ipprox.core.problem.ranks import Ranks
-from firedrake_ipprox.core.problem.scaling import Accuracy
-from firedrake_ipprox.core.regularizers.all_controls import Regularization
-from firedrake_ipprox.core.start.first_barrier import FirstBarrier
-from firedrake_ipprox.core.terms.equalities import Equalities
-from firedrake_ipprox.interface.array_problem import ArrayConstraint, ArrayProblem
-from firedrake_ipprox.regularizers import resolve
+from firedrake_ipprox.interface.array_problem import ArrayConstraint
 
 DISC = ArrayConstraint(
     lambda x: x @ x, -np.inf, 1.0, lambda x: 2 * x, lambda x, m: 2 * m * np.eye(2)
 )
 
 
-def oracle_of(f, gradient, hessian, x, constraints=()):
-    limits, geometry = [c.limits(x, "") for c in constraints], Geometry(Ranks(), np.ones(2), "l2")
-    shape = list(constraints), [1] * len(limits), (-np.inf, np.inf), lambda *_: None
-    return Oracle(
-        ArrayProblem(f, gradient, lambda x: hessian(x).__matmul__, *shape),
-        geometry,
-        Regularization([resolve([], Nodes(geometry.weights))], geometry),
-        Barrier.between(Ranks(), LogKernel(), limits),
-        Equalities.between(Ranks(), limits),
-    )
-
-
 def searched(f, gradient, hessian, x, constraints=(), nu=None):
     """What the search along Newton's first direction finds, that direction, and the trials."""
     oracle = oracle_of(f, gradient, hessian, x := np.array(x), constraints)
-    start = Linearisation.of_objective(oracle, oracle.point(oracle.values(x)))
-    accuracy = Accuracy(start, "newton", None)
-    first = FirstBarrier(start, accuracy, nu)
-    method = PrimalDual(start, accuracy, Options(), first, "newton")
-    iteration, point = method._begin(first.terms(), first.nu)
-    next(iteration.iterates(point))
+    iteration = begun(oracle, x, nu=nu)
     system, before = iteration.system, oracle.counts["state"]
-    errors = system.update(iteration.here, method.hessians.model)
-    search = correct(system, errors._replace(residual=0.0, length=1e9), first.nu, None)
-    found = line_search(system, search, method.progress)
+    errors = system.update(iteration.here, iteration.hessians.model)
+    search = correct(system, errors._replace(residual=0.0, length=1e9), system.terms.nu, None)
+    found = line_search(system, search, iteration.progress)
     return found, search.direction, oracle.counts["state"] - before
 
 
