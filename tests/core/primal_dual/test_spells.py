@@ -17,12 +17,9 @@ BUDGET = ArrayConstraint(np.sum, -np.inf, SIZE, np.ones_like, lambda x, m: np.ze
 def iteration_of(name, nu=None):
     """From the middle of the bounds. The first entry is pulled far beyond them, and no other."""
     x, target = np.full(SIZE, 0.5), np.r_[-10.0, np.full(SIZE - 1, 0.3)]
-    quadratic = (
-        lambda x: np.sum((x - target) ** 2) / 2,
-        lambda x: x - target,
-        lambda x: np.eye(SIZE),
-    )
-    return begun(oracle_of(*quadratic, x, [BUDGET], (0.0, 1.0)), x, name, nu)
+    value, gradient = lambda x: np.sum((x - target) ** 2) / 2, lambda x: x - target
+    oracle = oracle_of(value, gradient, lambda x: np.eye(SIZE), x, [BUDGET], (0.0, 1.0))
+    return begun(oracle, x, name, nu)
 
 
 def after(choice, objectives, shifted=False, fraction=1.0):
@@ -52,7 +49,7 @@ def test_poor_asymptotes_end_the_spells_for_good():
 
 
 def test_one_entry_does_not_cut_a_quasi_newton_step_short():
-    """Newton's direction would take the first entry twenty times as far as its bound."""
+    """The first direction would take it twenty times as far as its bound."""
     iteration = iteration_of("lbfgs", nu=0.1)
     system, terms = iteration.system, iteration.terms
     errors = system.update(iteration.here, iteration.hessians.model)._replace(residual=0.0)
