@@ -79,6 +79,9 @@ BASELINE = {
     "heat sink, Newton": 3385,
     "sensors with bands": 379,
     "cantilever, n = 40": 1075,
+    "elastography, TV": 818,
+    "absorption, TV": 687,
+    "absorption, L1": 934,
 }
 
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.

@@ -72,6 +72,48 @@ def coefficient(n: int, rough: bool, **arguments: Any) -> Result:
     return _solved(m, model, **arguments)
 
 
+def elastography(n: int) -> Result:
+    """The stiffness of a squeezed block from its rippled displacement, with total variation."""
+    mesh = UnitSquareMesh(n, n)
+    V, (x, z) = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    m = Function(FunctionSpace(mesh, "DG", 0)).assign(1)
+
+    def state(m: Any) -> Any:
+        y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+        a = m * (inner(sym(grad(w)), grad(v)) + div(w) * div(v)) * dx
+        solve(a == -v[1] * ds(4), y, DirichletBC(V, 0, 3))
+        return y
+
+    lump = conditional((x - 0.6) ** 2 + (z - 0.5) ** 2 < 0.05, 4, 1)
+    ripples = 0.002 * as_vector([sin(41 * x * z), cos(37 * x + 29 * z)])
+    data = Function(V).interpolate(state(Function(m.function_space()).interpolate(lump)) + ripples)
+
+    def model() -> tuple[Any, dict[str, Any]]:
+        return assemble(0.5 * (state(m) - data) ** 2 * dx), {"regularizer": TotalVariation(1e-6)}
+
+    return _solved(m, model, bounds=(0.2, 10))
+
+
+def absorption(n: int, norm: Callable[[float], Any]) -> Result:
+    """The logarithm of an absorption from the rippled light in a body, regularized by ``norm``."""
+    V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
+    (x, z), m = SpatialCoordinate(V.mesh()), Function(V)
+
+    def state(m: Any) -> Any:
+        y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+        solve((0.05 * inner(grad(w), grad(v)) + exp(m) * w * v) * dx(degree=2) == v * ds, y)
+        return y
+
+    truth = Function(V).interpolate(conditional((x - 0.3) ** 2 + (z - 0.4) ** 2 < 0.03, 2, 0))
+    data = Function(V).interpolate(state(truth) + 0.02 * sin(47 * x + 5 * z * z) * cos(39 * z))
+
+    def model() -> tuple[Any, dict[str, Any]]:
+        J = assemble((0.5 * (state(m) - data) ** 2 + 1e-6 * m**2) * dx)
+        return J, {"regularizer": norm(1e-4)}
+
+    return _solved(m, model)
+
+
 def twin(n: int, **arguments: Any) -> Result:
     """The first state of a drift and diffusion, from exact data for the last."""
     V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)

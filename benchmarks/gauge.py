@@ -15,6 +15,8 @@ import small_problems
 from cases import cube, elliptic
 from deblurring import Deblurring
 
+from firedrake_ipprox import L1Norm, TotalVariation
+
 #: Solves for each count of a result. A Hessian action is a tangent and an adjoint solve, and a
 #: KKT factorisation takes about as long as ten.
 _SOLVES = {"state": 1, "adjoint": 1, "tangent": 1, "hessian": 2, "factorisations": 10}
@@ -86,6 +88,9 @@ CASES: dict[str, Callable[[], Any]] = {
     "coefficient, bounded": partial(assorted.coefficient, 24, rough=False, bounds=(-0.2, 1)),
     "waves": _waves,
     "coefficient, TV": partial(assorted.coefficient, 16, rough=True),
+    "elastography, TV": lambda: [assorted.elastography(n) for n in (12, 16, 20)],
+    "absorption, TV": lambda: [assorted.absorption(n, TotalVariation) for n in (12, 16, 24)],
+    "absorption, L1": lambda: [assorted.absorption(n, L1Norm) for n in (12, 16, 24)],
     "deblurring CG1": lambda: Deblurring(24, ("CG", 1)).solve(),
     "deblurring DG0": lambda: Deblurring(24, ("DG", 0)).solve(),
     "hyperelastic": assorted.hyperelastic,
