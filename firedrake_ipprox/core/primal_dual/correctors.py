@@ -51,7 +51,8 @@ def correct(system: NewtonSystem, errors: Errors, nu: float, affine: Direction |
 
     # A few entries may cut the whole step short. Where a direction is free, they are held back.
     for _ in range(_MAX_RETRIES if system.is_free else 0):
-        if terms.longest(search.direction).primal < _LONG_ENOUGH:
-            system.resist(search.direction)
-            search = towards(central)
+        if terms.longest(search.direction).primal >= _LONG_ENOUGH:
+            break
+        system.resist(search.direction)
+        search = towards(central)
     return search
