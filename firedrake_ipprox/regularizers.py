@@ -11,9 +11,10 @@ A new one is a :class:`Regularizer` with a value and a prox, and for the fast pa
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -103,16 +104,36 @@ class Weighted(_BuiltIn):
         self.check(nodes.ranks, weight)
         return weight if self.measure is None else weight * nodes.share(self.measure)
 
+    @abstractmethod
+    def on_density(self, nodes: Nodes, field: Callable[[Array], Any]) -> Weighted:
+        """The term for a Cofunction's entries u that equals this one for its density.
 
-class L1Norm(Weighted):
+        The density is ``nodes.weights * u``, and its own quadrature weights are the inverses of
+        those. ``field`` turns an array into a weight that ``sample`` can read.
+        """
+
+
+class _Norm(Weighted):
+    """One whose integrand doubles when the control does."""
+
+    def on_density(self, nodes: Nodes, field: Callable[[Array], Any]) -> Weighted:
+        other = copy.copy(self)
+        other.weight, other.measure = field(self.sample(nodes) / nodes.weights), None
+        return other
+
+
+class L1Norm(_Norm):
     r""":math:`\int w \sum_k |u_k|`. The exported class is in ``tape.norms``, and adds ``of``."""
 
 
 class SquaredL2Norm(Weighted):
     r""":math:`\frac12 \int w |u|^2`, over ``measure`` if given."""
 
+    def on_density(self, nodes: Nodes, field: Callable[[Array], Any]) -> Weighted:
+        return self  # The nodes' weights already scale a square.
 
-class TotalVariation(Weighted):
+
+class TotalVariation(_Norm):
     r""":math:`\int w |\nabla u|_2`, plus :math:`\int w |[u]|_2` over the facets where u jumps.
 
     It yields controls that are piecewise constant. There is no smoothing parameter.
@@ -121,7 +142,7 @@ class TotalVariation(Weighted):
     """
 
 
-class _Grouped(Weighted):
+class _Grouped(_Norm):
     def __init__(
         self, weight: Any = 1.0, *, shape: int | Sequence[int] | None = None, measure: Any = None
     ) -> None:

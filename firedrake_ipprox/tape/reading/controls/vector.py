@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -99,7 +98,11 @@ class Controls:
         smooth, starts = [], split(self.variables, self.start)
         for k, (variable, start) in enumerate(zip(self.variables, starts, strict=True)):
             nodes, own = FieldNodes(variable), [] if k in self.frozen else list(terms[k])
-            own = [_on_density(term, nodes) for term in own] if variable.is_dual else own
+            if variable.is_dual:
+                own = [
+                    term.on_density(nodes, variable.primal) if isinstance(term, Weighted) else term
+                    for term in own
+                ]
             for term in [] if nodes.lumped else list(own):
                 if (
                     isinstance(term, SquaredL2Norm)
@@ -129,15 +132,6 @@ class Controls:
             parts.append(resolve(own, nodes))
         geometry, notes = choose_geometry(self.variables, maps, parts, whole, prefix, has_norms)
         return Regularization(parts, geometry), smooth, loose + notes
-
-
-def _on_density(term: Regularizer, nodes: FieldNodes) -> Regularizer:
-    """``term`` for a Cofunction, as that of its density. Squares need only the nodes' weights."""
-    if not isinstance(term, Weighted) or isinstance(term, SquaredL2Norm):
-        return term
-    other = copy.copy(term)
-    other.weight, other.measure = nodes.variable.primal(term.sample(nodes) / nodes.weights), None
-    return other
 
 
 def _loose_bounds(space: Space, number: int) -> list[str]:
