@@ -27,7 +27,7 @@ def affine_scaling(here: Linearisation, room: Array | None = None) -> Array:
     assert box is not None
     constraints = here.pullback(here.multiplier)
     force = np.abs(here.gradient - constraints) + np.abs(constraints)
-    mean = (geometry.ranks.sum(force) or 1.0) / geometry.ranks.sum(geometry.weights)
+    mean = (geometry.ranks.sum(force) or 1.0) / geometry.volume
     force += _LEAST_FORCE * mean * geometry.weights
     least = EPSILON * np.maximum(np.abs(box.lower), np.abs(box.upper)) + TINY**0.25
     below, above = np.maximum([x - box.lower, box.upper - x], least)

@@ -65,10 +65,11 @@ class ConjugateGradients:
             # An inexact operator leaves a residual that further directions do not reduce.
             stagnant = sum(gains[-_FEWEST:]) < _NEGLIGIBLE * sum(gains)
             spent = stagnant or self._stored >= self._dimension
-            if small(residual) or spent or not self._extend(action, precondition(residual)):
+            if small(residual) or spent:
                 break
-            k = self._stored - 1
-            weight = self.ranks.dot(self._directions[k], residual)
+            if (direction := self._new_part(precondition(residual))) is None:
+                break
+            weight, k = self._extend(action, direction, residual), self._stored - 1
             gains.append(weight**2)
             x += weight * self._directions[k]
             extra += weight * self._extras[k]
@@ -81,27 +82,30 @@ class ConjugateGradients:
         """Drop the directions, as the operator has changed. ``iterations`` counts on."""
         self._stored = 0
 
-    def _extend(self, action: Action, direction: Array) -> bool:
-        """Store the part of ``direction`` that is new, unless that is only round-off."""
-        k = self._stored
-        size = before = self.ranks.dot(direction, direction)
-        for _ in range(2 if k else 0):
-            overlaps = self.ranks.add(self._images[:k] @ direction)
-            direction = direction - overlaps @ self._directions[:k]
-            previous, size = size, self.ranks.dot(direction, direction)
-            if size > _CANCELLED * previous:
-                break
-        if not size > _NEGLIGIBLE * before:
-            return False
+    def _new_part(self, direction: Array) -> Array | None:
+        """The part of ``direction`` that is conjugate to the stored ones, unless only round-off."""
+        directions, images = self._directions[: self._stored], self._images[: self._stored]
+        sums = self.ranks.add(np.append(images @ direction, direction @ direction))
+        size = before = sums[-1]
+        if self._stored:
+            direction = direction - sums[:-1] @ directions
+            size = self.ranks.dot(direction, direction)
+            if not size > _CANCELLED * before:
+                direction = direction - self.ranks.add(images @ direction) @ directions
+                size = self.ranks.dot(direction, direction)
+        return direction if size > _NEGLIGIBLE * before else None
+
+    def _extend(self, action: Action, direction: Array, residual: Array) -> float:
+        """Store ``direction`` with unit curvature, and return its weight in the solution."""
         image, extra = action(direction)
         self.iterations += 1
-        value = self.ranks.dot(direction, image)
+        value, slope = self.ranks.dots((direction, image), (direction, residual))
         if not value > 0:
             raise NegativeCurvature(direction, value)
         # Once full, the last slot turns over, which leaves deflated CG.
-        k = min(k, len(self._directions) - 1)
+        k = min(self._stored, len(self._directions) - 1)
         scale = 1.0 / math.sqrt(value)
         self._directions[k], self._images[k] = scale * direction, scale * image
         self._extras[k] = scale * extra
         self._stored = k + 1
-        return True
+        return scale * slope

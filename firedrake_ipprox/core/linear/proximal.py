@@ -45,8 +45,7 @@ class ProximalSolver(ReducedSolver):
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
         self.x, self.derivative = self.matrix.here.point.x, -rhs
         _, hessian, _, metric, shift = self.matrix
-        shifted, plain = (self.geometry.ranks.sum(g.weights) for g in (metric, self.geometry))
-        self.scale = hessian.scale + shift * shifted / plain
+        self.scale = hessian.scale + shift * metric.volume / self.geometry.volume
         subgradient = self.geometry.primal(self.term.subgradient)
         target, subgradient, dc = self._minimise(subgradient, tolerance, max(self.turn - 1, 1))
         self.term.subgradient = self.geometry.dual(subgradient)
@@ -110,12 +109,14 @@ class ProximalSolver(ReducedSolver):
             residual = self.derivative + image + geometry.dual(subgradient)
             split = self.scale * geometry.norm(target - self.x - d)
             enough = max(tolerance / 2, _SPLIT_SHARE * split)
-            if geometry.dual_norm(residual) <= enough:
+            if (size := geometry.dual_norm(residual)) <= enough:
                 break
+            enough = max(enough, _FORCING * size)
             move, moved = self._newton(anchor + d, target, step, residual, enough)
             length = self._length(anchor + d, step, self.derivative + image, move, moved)
             d, image = d + length * move, image + length * moved
-            if length * geometry.norm(move) <= 4 * EPSILON * geometry.norm(self.x + d):
+            distance, whole = geometry.norms(move, self.x + d)
+            if length * distance <= 4 * EPSILON * whole:
                 break
         return d, image
 
@@ -141,7 +142,6 @@ class ProximalSolver(ReducedSolver):
             image = self.matrix.action(dz)[0]
             return image + geometry.dual(dz - near(dz)) / step, image
 
-        tolerance = max(tolerance, _FORCING * geometry.dual_norm(residual))
         solver = ConjugateGradients(geometry.ranks, len(z), len(z), self.oracle.barrier.ranks)
 
         def solve(precondition: Operator, limit: int) -> tuple[Array, Array]:

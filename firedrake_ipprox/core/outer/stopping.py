@@ -75,7 +75,7 @@ class Stopping:
         run, accuracy, equalities = self.run, self.accuracy, self.oracle.equalities
         if run.tol is None and (last or iterate.meets(accuracy.at(iterate.point))):
             accuracy.tighten(iterate.point)
-        bound = equalities.ranks.max(equalities.tolerance, 0.0)
+        bound = equalities.ranks.max(equalities.tolerance, 0.0) if equalities else 0.0
         run.tolerance = accuracy.at(iterate.point).with_infeasibility(bound)
         if self._rated(iterate).meets(run.tolerance):
             run.end("converged", "The optimality conditions hold to the tolerance.")
@@ -99,9 +99,11 @@ class Stopping:
         """Whether the objective has fallen very far, as the control grew where it has no bound."""
         scales, box = self.accuracy.scales, self.oracle.regularization.entrywise
         fall = (first.objective - point.objective) / max(scales.energy, abs(first.objective))
+        if not fall > _UNBOUNDED:
+            return False
         limit = np.where(point.x > 0, box.upper, box.lower) if box else np.inf
         size = self.oracle.geometry.norm(np.where(np.isinf(limit), point.x, 0.0))
-        return fall > _UNBOUNDED and size > _GROWTH * scales.length
+        return size > _GROWTH * scales.length
 
     def _stalled(self, best: Iterate, latest: Iterate, symptom: str) -> None:
         run, accuracy = self.run, self.accuracy

@@ -82,7 +82,9 @@ class ProximalGradient:
             while True:
                 trial = oracle.trial(prox(u.x - gradient / alpha, 1 / alpha))  # line 3
                 feasible = trial is not None and trial.feasible  # line 4
-                if trial and feasible and self._decreases(u, trial, nu, max(merits), alpha, first):
+                merit = self._merit(trial, nu) if trial and feasible else np.inf
+                rise, reference = merit - max(merits), max(merits)
+                if trial and feasible and self._decreases(u, trial, rise, reference, alpha, first):
                     new_derivative = self._derivative(trial, nu)
                     if new_derivative is not None:
                         break
@@ -91,10 +93,10 @@ class ProximalGradient:
             step, change = trial.x - u.x, new_gradient - gradient
             self._alpha = self._barzilai_borwein(step, change, new_derivative - derivative, alpha)
             u, derivative, gradient = trial, new_derivative, new_gradient  # line 6
-            merits.append(self._merit(u, nu))
-            residual = geometry.norm(change - alpha * step)
+            merits.append(merit)
+            residual, size = geometry.norms(change - alpha * step, u.x)
             if self.options.safeguards:  # a step lost in rounding is no vanishing residual
-                residual += alpha * EPSILON * geometry.norm(u.x)
+                residual += alpha * EPSILON * size
             self.point, self._last_alpha = u, alpha
             gaps = barrier.pair(barrier.density(u.slack, nu), u.slack), equalities.violation(u.c)
             yield Iterate(u, self._multiplier(u, nu), nu, residual, *gaps, step=1.0 / alpha)
@@ -114,11 +116,10 @@ class ProximalGradient:
         return self.oracle.gradient(point.values, 1.0, self._multiplier(point, nu))
 
     def _decreases(
-        self, u: Point, trial: Point, nu: float, reference: float, alpha: float, first: float
+        self, u: Point, trial: Point, rise: float, reference: float, alpha: float, first: float
     ) -> bool:
         """The test of line 4, up to the round-off and the noise in the objective."""
         expected = alpha * self.oracle.geometry.norm(trial.x - u.x) ** 2
-        rise = self._merit(trial, nu) - reference
         if not self.options.safeguards:
             return rise + self.options.sufficient_decrease * expected <= 0
         allowance = self.progress.allowance(u.values.f, u.objective, reference)
@@ -154,10 +155,9 @@ class ProximalGradient:
     def _barzilai_borwein(self, step: Array, change: Array, dual: Array, alpha: float) -> float:
         geometry = self.oracle.geometry
         self.steps += 1
-        product = geometry.ranks.dot(step, dual)
+        # Entries that the prox held still say nothing about the curvature along the step.
+        other = (step, geometry.dual(step)) if self.steps % 2 else (change * (step != 0), dual)
+        product, square = geometry.ranks.dots((step, dual), other)
         if product <= 0:
             return alpha / self.options.backtracking**2
-        if self.steps % 2:
-            return product / geometry.norm(step) ** 2
-        # Entries that the prox held still say nothing about the curvature along the step.
-        return geometry.ranks.dot(change * (step != 0), dual) / product
+        return product / square if self.steps % 2 else square / product

@@ -100,6 +100,20 @@ class Barrier:
         """The total weight; zero if there is no inequality."""
         return self.ranks.sum(self.weights)
 
+    @cached_property
+    def count(self) -> int:
+        """The number of quantities on all ranks."""
+        return int(self.ranks.sum(self.size))
+
+    @cached_property
+    def offset(self) -> int:
+        """The number of quantities on the ranks before this one."""
+        return self.ranks.offsets([self.size])[0]
+
+    @cached_property
+    def _owners(self) -> int:
+        return int(self.ranks.max(self.owner, 0)) + 1
+
     def slack(self, c: Array) -> Array:
         return self.sign * (self.bound - c[self.index])
 
@@ -108,6 +122,8 @@ class Barrier:
 
     def holds(self, c: Array) -> bool:
         """Whether ``c`` is strictly feasible."""
+        if not self.mass and self.pinned is None:
+            return True
         broken = not np.all(self.slack(c) > 0)
         if self.pinned is not None:
             broken = broken or not np.all(self.pinned.slack(c) >= 0)
@@ -115,25 +131,24 @@ class Barrier:
 
     def pair(self, a: Array, b: Array) -> float:
         """The weighted sum of ``a * b`` over the inequalities."""
-        return self.ranks.dot(self.weights * a, b)
+        return self.ranks.dot(self.weights * a, b) if self.mass else 0.0
 
     def largest(self, values: Array) -> Array:
         """For each inequality, the largest nonnegative entry among those of its constraint."""
-        largest = np.zeros(int(self.ranks.max(self.owner, 0)) + 1)
+        largest = np.zeros(self._owners)
         np.maximum.at(largest, self.owner, values)
-        return self.ranks.collect(largest).max(axis=0)[self.owner]
+        return self.ranks.largest(largest)[self.owner]
 
     def summed(self, values: Array) -> Array:
         """For each inequality, the sum of the entries of its constraint."""
-        owners = int(self.ranks.max(self.owner, 0)) + 1
-        return self.ranks.add(np.bincount(self.owner, values, owners))[self.owner]
+        return self.ranks.add(np.bincount(self.owner, values, self._owners))[self.owner]
 
     def magnitude(self, c: Array) -> Array:
         """For each inequality, the size of the numbers that its slack was rounded from."""
         return np.maximum(np.abs(self.bound), self.largest(np.abs(c[self.index])))
 
     def value(self, slack: Array) -> float:
-        return self.ranks.dot(self.weights, self.kernel.value(-slack))
+        return self.ranks.dot(self.weights, self.kernel.value(-slack)) if self.mass else 0.0
 
     def density(self, slack: Array, nu: float) -> Array:
         """The multiplier estimate ``nu * phi'(H)``."""

@@ -45,6 +45,16 @@ class Geometry:
     def norm(self, primal: Array) -> float:
         return math.sqrt(abs(self.ranks.dot(primal, self.dual(primal))))
 
+    def norms(self, *primals: Array) -> list[float]:
+        """Several norms, by one reduction."""
+        squares = self.ranks.dots(*((primal, self.dual(primal)) for primal in primals))
+        return [math.sqrt(abs(square)) for square in squares]
+
+    @cached_property
+    def volume(self) -> float:
+        """The sum of the weights."""
+        return self.ranks.sum(self.weights)
+
     @cached_property
     def norm_of_ones(self) -> float:
         """A norm over this is the size of a typical entry."""
@@ -52,3 +62,8 @@ class Geometry:
 
     def dual_norm(self, dual: Array) -> float:
         return math.sqrt(abs(self.ranks.dot(dual, self.primal(dual))))
+
+    def dual_norms(self, *duals: Array) -> list[float]:
+        """Several dual norms, by one reduction."""
+        squares = self.ranks.dots(*((dual, self.primal(dual)) for dual in duals))
+        return [math.sqrt(abs(square)) for square in squares]

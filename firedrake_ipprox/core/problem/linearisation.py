@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -53,14 +52,10 @@ class Linearisation:
             self._adjoint()
         return self.oracle.problem
 
-    @cached_property
-    def _count(self) -> float:
-        return self.oracle.barrier.ranks.sum(len(self.point.c))
-
     @property
     def stores_jacobian(self) -> bool:
         """Whether there are so few quantities that their changes need no solves."""
-        return self._count <= _FEW
+        return self.oracle.barrier.count <= _FEW
 
     def gradient_with(self, multiplier: Array) -> Array:
         """What ``gradient`` would be with another multiplier."""
@@ -68,14 +63,14 @@ class Linearisation:
 
     def pullback(self, multiplier: Array) -> Array:
         """``c'^T multiplier``, which is dual."""
-        ranks = self.oracle.barrier.ranks
-        if not ranks.any(multiplier):
+        barrier = self.oracle.barrier
+        if not self._stored and not (barrier.count and barrier.ranks.any(multiplier)):
             return np.zeros_like(self.point.x)
-        if self._count == 1 or self._stored:
+        if barrier.count == 1 or self._stored:
             rows, mine = self._jacobian()
             everyones = np.zeros(len(rows))
             everyones[mine] = multiplier
-            return ranks.add(everyones) @ rows
+            return barrier.ranks.add(everyones) @ rows
         self.oracle.count("adjoint")
         return self.problem.pullback(multiplier)
 
@@ -126,26 +121,28 @@ class Linearisation:
 
     def row_norms(self, index: Array, sizes: Array | float = 1.0) -> Array:
         """The dual norms of ``sizes`` times the derivatives of ``c[index]``, or an estimate."""
-        geometry = self.oracle.geometry
-        if self.oracle.barrier.ranks.sum(len(index)) <= _ROWS:
-            rows, mine = self._stored or self._rows_at(index)
-            norms = np.array([geometry.dual_norm(sizes * row) for row in rows])[mine]
+        geometry, ranks = self.oracle.geometry, self.oracle.barrier.ranks
+        if (count := int(ranks.sum(len(index)))) <= _ROWS:
+            rows, mine = self._stored or self._rows_at(index, ranks.offsets([len(index)])[0], count)
+            norms = np.array(geometry.dual_norms(*(sizes * rows)))[mine]
             return norms[index] if self._stored else norms
         noise = np.sign(geometry.ranks.random(_PROBES * len(geometry.weights)))
         probes = sizes * (np.split(noise, _PROBES) / np.sqrt(geometry.weights))
         return np.sqrt(np.mean([self.tangent(probe)[index] ** 2 for probe in probes], axis=0))
 
-    def _rows_at(self, index: Array) -> tuple[Array, slice]:
-        """The derivatives of ``c[index]`` of all ranks, and where this rank's are among them."""
-        ranks, size = self.oracle.barrier.ranks, len(self.point.c)
-        ends = np.cumsum([0, *ranks.collect(len(index)).ravel()]).astype(int)
-        mine = slice(*ends[ranks.rank : ranks.rank + 2])
-        rows = np.empty((ends[-1], len(self.point.x)))
-        for row, unit in zip(rows, np.eye(ends[-1]), strict=True):
+    def _rows_at(self, index: Array, offset: int, count: int) -> tuple[Array, slice]:
+        """The derivatives of ``c[index]`` of all ranks, and where this rank's are among them.
+
+        There are ``count`` in all, of which the ranks before this one have ``offset``.
+        """
+        mine, size = slice(offset, offset + len(index)), len(self.point.c)
+        rows = np.empty((count, len(self.point.x)))
+        for row, unit in zip(rows, np.eye(count), strict=True):
             self.oracle.count("adjoint")
             row[:] = self.problem.pullback(np.bincount(index, unit[mine], size).astype(float))
         return rows, mine
 
     def _jacobian(self) -> tuple[Array, slice]:
-        self._stored = self._stored or self._rows_at(np.arange(len(self.point.c)))
+        barrier, index = self.oracle.barrier, np.arange(len(self.point.c))
+        self._stored = self._stored or self._rows_at(index, barrier.offset, barrier.count)
         return self._stored

@@ -78,7 +78,7 @@ class Oracle:
         self.counts[name] += 1
 
     def check_finite(self, what: str, *arrays: Any) -> None:
-        if self.barrier.ranks.any([not np.all(np.isfinite(array)) for array in arrays]):
+        if self.barrier.ranks.any(not all(np.isfinite(array).all() for array in arrays)):
             raise EvaluationError(f"{what} is NaN or infinite")
 
     def point(self, values: Values) -> Point:

@@ -158,6 +158,8 @@ class Accuracy:
         #: The energy beside which the objective has vanished, if the run has found so.
         self._vanished = 0.0
         self._floor = _ZERO * scales.energy
+        #: The last control whose norm was asked for, and that norm.
+        self._measured: tuple[Array | None, float] = None, 0.0
         self._ceiling, self._least_length = math.inf, _LEAST_LENGTH * scales.length
         self.rescale_equalities(start)
 
@@ -184,7 +186,9 @@ class Accuracy:
 
     def length(self, point: Point) -> float:
         """The size of a control near ``point``."""
-        return max(self.oracle.geometry.norm(point.x), self._least_length)
+        if point.x is not self._measured[0]:
+            self._measured = point.x, self.oracle.geometry.norm(point.x)
+        return max(self._measured[1], self._least_length)
 
     def relative(self, point: Point) -> Tolerance:
         """The tolerance that goes with the problem's scale, whatever ``tol`` is."""

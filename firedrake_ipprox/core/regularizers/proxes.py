@@ -61,9 +61,10 @@ class Separable(Proximal):
     quadratic: Array
 
     def value(self, u: Array) -> float:
-        if self.nodes.ranks.any((u < self.lower) | (u > self.upper)):
-            return math.inf
-        return self.nodes.integral(self.l1 * np.abs(u) + 0.5 * self.quadratic * u * u)
+        own = math.inf
+        if not np.any((u < self.lower) | (u > self.upper)):
+            own = self.nodes.weights @ (self.l1 * np.abs(u) + 0.5 * self.quadratic * u * u)
+        return self.nodes.ranks.sum(own)
 
     def prox(self, v: Array, step: float | Array) -> Array:
         shrunk = _soft(v, step * self.l1) / (1.0 + step * self.quadratic)
@@ -175,9 +176,8 @@ class Custom(Proximal):
 
     def value(self, u: Array) -> float:
         value = float(self.term.value(u, self.nodes))
-        ranks = self.nodes.ranks
-        largest, smallest = ranks.max(value), ranks.min(value)
-        if not math.isclose(largest, smallest, rel_tol=_SUM_ERROR):
+        largest, negated = self.nodes.ranks.largest([value, -value]).tolist()
+        if not math.isclose(largest, -negated, rel_tol=_SUM_ERROR):
             raise ValueError(
                 f"{self.term!r}.value is NaN or differs between ranks. Sum over the ranks "
                 "with nodes.integral or nodes.norm."

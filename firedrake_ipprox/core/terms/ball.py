@@ -34,8 +34,15 @@ class Ball(Term):
     def _dot(self, a: Array, b: Array) -> float:
         return self.nodes.ranks.dot(self._weights * a, b)
 
-    def _slack(self, v: Array) -> float:
-        return max(0.5 * (self.radius**2 - self._dot(v, v)), EPSILON * self.radius**2)
+    def _dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+        return self.nodes.ranks.dots(*((self._weights * a, b) for a, b in pairs))
+
+    def _slack_for(self, square: float) -> float:
+        """That of a point with this squared norm."""
+        return max(0.5 * (self.radius**2 - square), EPSILON * self.radius**2)
+
+    def _move_to(self, v: Array) -> None:
+        self.v, self._slack = v, self._slack_for(self._dot(v, v))
 
     def inside(self, v: Array, part: float) -> Array:
         start = self.nodes.norm(self._centre)
@@ -46,46 +53,50 @@ class Ball(Term):
         return moved
 
     def start(self, v: Array, nu: float) -> None:
-        self.v, self.dual = v, nu / max(self._slack(v), _LEAST_SLACK * self._slack(0 * v))
+        self._move_to(v)
+        self.dual = nu / max(self._slack, _LEAST_SLACK * self._slack_for(0.0))
 
     def multiplier(self) -> Array:
         return self.dual * self._weights * self.v
 
     def sigma(self) -> BlockDiagonal:
-        normal, ratio = self._weights * self.v, self.dual / self._slack(self.v)
+        normal, ratio = self._weights * self.v, self.dual / self._slack
         rank_one = (lambda dv: ratio * self._dot(self.v, dv) * normal,)
         return BlockDiagonal(self.dual * self._weights, rest=rank_one)
 
     def intercept(self, target: Array) -> Array:
-        return target / self._slack(self.v) * self._weights * self.v
+        return target / self._slack * self._weights * self.v
 
     def step(self, target: Array, dv: Array) -> Step:
-        dual = (target + self.dual * self._dot(self.v, dv)) / self._slack(self.v)
+        dual = (target + self.dual * self._dot(self.v, dv)) / self._slack
         return Step(dv, dz=dual - self.dual)
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
-        if self._dot(move.dv, move.dv) and self._dot(v, v) >= self.radius**2:
+        moved, square = self._dots((move.dv, move.dv), (v, v))
+        if moved and square >= self.radius**2:
             return math.inf
-        return -float(self.target(nu)) * math.log(self._slack(v) / self.radius**2)
+        return -float(self.target(nu)) * math.log(self._slack_for(square) / self.radius**2)
 
     def slope(self, step: Step, nu: float) -> float:
         return self.nodes.ranks.dot(self.intercept(self.target(nu)), step.dv)
 
     def advance(self, taken: Taken, nu: float) -> None:
-        self.v, self.dual = taken.v, self.dual + taken.lengths.dual * float(taken.direction.dz)
+        self._move_to(taken.v)
+        self.dual = self.dual + taken.lengths.dual * float(taken.direction.dz)
 
     def target(self, nu: float) -> Array:
         return np.array(max(nu, self.dual * _ULPS * EPSILON * self.radius**2))
 
     def longest(self, step: Step, fraction: float) -> Lengths:
-        slope, bend = self._dot(self.v, step.dv), self._dot(step.dv, step.dv)
-        room = fraction * self._slack(self.v)
+        slope, bend = self._dots((self.v, step.dv), (step.dv, step.dv))
+        room = fraction * self._slack
         reach = slope + math.sqrt(slope**2 + 2 * bend * room)
         dual = fraction / max(-float(step.dz) / self.dual, fraction)
         return Lengths(2 * room / max(reach, 2 * room), dual)
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         if step is None:
-            return self.dual * self._slack(self.v)
+            return self.dual * self._slack
         dual = self.dual + lengths.dual * float(step.dz)
-        return dual * self._slack(self.v + lengths.primal * step.dv)
+        end = self.v + lengths.primal * step.dv
+        return dual * self._slack_for(self._dot(end, end))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.protocol import Sides, Sigma
-from ..problem.ranks import Array
+from ..problem.ranks import Array, Ranks
 from .term import FULL, Lengths, Step, Taken, Term
 
 #: The part of a slack or dual that one step may use up.
@@ -48,6 +48,8 @@ class Terms:
 
     They share one ``nu``, but for this: a term on the quantities is *held* once its
     complementarity meets the tolerance, as a smaller ``nu`` would only make the step harder.
+
+    A method needs one reduction, however many terms there are.
     """
 
     def __init__(self, terms: list[Term], point: Any, nu: float) -> None:
@@ -57,6 +59,16 @@ class Terms:
         self._floors, self._held = [0.0] * len(terms), [False] * len(terms)
         for term in terms:
             term.start(argument(term, point), nu)
+        self._groups: dict[Ranks, list[int]] = {}
+        for k, term in enumerate(terms):
+            if term.split_among.size > 1:
+                self._groups.setdefault(term.split_among, []).append(k)
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop what is known of the slacks and duals, as they have changed."""
+        self._gaps: list[float] | None = None
+        self._longest: tuple[Direction, float, Lengths] | None = None
 
     def _each(self, *others: list[Any]) -> Iterator[tuple[Any, ...]]:
         return zip(self.terms, *others, strict=True)
@@ -66,12 +78,27 @@ class Terms:
         c = sum((part for term, part in self._each(parts) if not term.on_control), zero.c)
         return Sides(x, c)
 
+    def _reduced(self, parts: list[Any], reduce: Callable[[Ranks, Array], Array]) -> list[Any]:
+        """Each term's whole from this rank's part. Only in an ensemble do their ranks differ."""
+        whole = np.array(parts, float)
+        for ranks, group in self._groups.items():
+            whole[group] = reduce(ranks, whole[group])
+        return whole.tolist()
+
+    def _complementarities(self, direction: Direction | None = None) -> list[float]:
+        if direction:
+            lengths, each = self.longest(direction, 1.0), self._each(direction.steps)
+            return self._reduced([t.complementarity(step, lengths) for t, step in each], Ranks.add)
+        if self._gaps is None:
+            self._gaps = self._reduced([term.complementarity() for term in self.terms], Ranks.add)
+        return self._gaps
+
     def hold(self, tolerance: float) -> None:
         """Find the least ``nu`` that each term needs, to meet ``tolerance`` together."""
         reported = [k for k, term in enumerate(self.terms) if term.mass and not term.on_control]
         for k in reported:
             term, nu, share = self.terms[k], self.parameters(self.nu)[k], tolerance / len(reported)
-            self._held[k] = max(nu * term.mass, term.complementarity()) <= share
+            self._held[k] = max(nu * term.mass, self._complementarities()[k]) <= share
             self._floors[k] = nu if self._held[k] else _LAST * share / term.mass
 
     @property
@@ -111,36 +138,38 @@ class Terms:
         return [term.second_order(step) for term, step in self._each(direction.steps)]
 
     def longest(self, direction: Direction, fraction: float = TO_BOUNDARY) -> Lengths:
-        each = [term.longest(step, fraction) for term, step in self._each(direction.steps)]
-        return Lengths(*map(min, zip(FULL, *each, strict=True))) if each else FULL
+        known = self._longest
+        if known is None or known[0] is not direction or known[1] != fraction:
+            own = [term.longest(step, fraction) for term, step in self._each(direction.steps)]
+            each = self._reduced(own, lambda ranks, lengths: -ranks.largest(-lengths))
+            least = Lengths(*map(min, zip(FULL, *each, strict=True))) if each else FULL
+            known = self._longest = direction, fraction, least
+        return known[2]
 
     def resist(self, direction: Direction) -> None:
         for term, step in self._each(direction.steps):
             term.resist(step)
+        self._forget()
 
     def complementarity(self, direction: Direction | None = None) -> float:
         """The mean of the terms that are not held: now, or as far along ``direction`` as may be."""
-        steps = direction.steps if direction else [None] * len(self.terms)
-        lengths = self.longest(direction, 1.0) if direction else FULL
-        gaps = [
-            term.complementarity(step, lengths)
-            for term, step, held in self._each(steps, self._held)
-            if term.mass and not held
-        ]
+        each = self._each(self._complementarities(direction), self._held)
+        gaps = [gap for term, gap, held in each if term.mass and not held]
         return max(sum(gaps) / len(gaps), 0.0) if gaps else 0.0
 
     def is_centred(self, nu: float, part: float) -> bool:
         """Whether each complementarity is within ``part`` of that on the central path."""
-        central = [(term, own * term.mass) for term, own in self._each(self.parameters(nu))]
-        return all(abs(term.complementarity() - gap) <= part * gap for term, gap in central)
+        each = self._each(self._complementarities(), self.parameters(nu))
+        return all(abs(gap - own * term.mass) <= part * own * term.mass for term, gap, own in each)
 
     def merit(self, point: Any, move: Direction, nu: float) -> list[float]:
         each = self._each(move.steps, self.parameters(nu))
-        return [term.merit(argument(term, point), step, own) for term, step, own in each]
+        parts = [term.merit(argument(term, point), step, own) for term, step, own in each]
+        return self._reduced(parts, Ranks.add)
 
     def slope(self, direction: Direction, nu: float) -> float:
         each = self._each(direction.steps, self.parameters(nu))
-        return sum(term.slope(step, own) for term, step, own in each)
+        return sum(self._reduced([term.slope(step, own) for term, step, own in each], Ranks.add))
 
     def advance(
         self, point: Any, move: Direction, whole: Direction, length: float, part: float, nu: float
@@ -149,6 +178,7 @@ class Terms:
         lengths, self.nu = Lengths(length, self.longest(whole).dual), nu
         for term, step, direction, own in self._each(move.steps, whole.steps, self.parameters(nu)):
             term.advance(Taken(argument(term, point), step, direction, lengths, part), own)
+        self._forget()
 
     def infeasibility(self) -> float:
         return sum(term.infeasibility(term.v) for term in self.terms)

@@ -53,6 +53,7 @@ class Cones(Term):
     ) -> None:
         self.ranks, self.size, self.index, self.on_control = ranks, size, index, on_control
         self.masses, self._unit = masses[:, None], unit[:, None]
+        self.split_among = ranks
         self.adopt(None)
 
     @classmethod
@@ -83,7 +84,8 @@ class Cones(Term):
         return np.sqrt(self._dot(g, g))
 
     def _integral(self, values: Array) -> float:
-        return self.ranks.sum(self.masses * values)
+        """This rank's part of it."""
+        return float(np.sum(self.masses * values))
 
     def _spread(self, dual: Array) -> Array:
         whole = np.zeros(self.size)
@@ -91,17 +93,18 @@ class Cones(Term):
         return whole
 
     def value(self, v: Array) -> float:
-        return self._integral(self._norm(self._groups(v)))
+        return self.split_among.sum(self._integral(self._norm(self._groups(v))))
 
     def subgradient(self, v: Array) -> Array:
         g = self._groups(v)
         return self._spread(g / np.maximum(self._norm(g), TINY))
 
     def gap(self, v: Array, multiplier: Array) -> float:
-        return self._gap(self._groups(v), multiplier[self.index] / self.masses)
+        own = self._gap(self._groups(v), multiplier[self.index] / self.masses)
+        return max(self.split_among.sum(own), 0.0)
 
     def _gap(self, g: Array, dual: Array) -> float:
-        return max(self._integral(self._norm(g) - self._dot(dual, g)), 0.0)
+        return self._integral(self._norm(g) - self._dot(dual, g))
 
     def adopt(self, multiplier: Array | None) -> None:
         """Take the dual that is nearest to giving ``multiplier``, and start from that."""
@@ -187,13 +190,15 @@ class Cones(Term):
 
     def longest(self, step: Step, fraction: float) -> Lengths:
         ds, dz = self._elements(step)
-        primal = ratio_test(self.ranks, usage(self._dot, self._s, self._det_s, ds), fraction)
-        dual = ratio_test(self.ranks, usage(self._dot, self._z, self._det_z, dz), fraction)
+        primal = ratio_test(usage(self._dot, self._s, self._det_s, ds), fraction)
+        dual = ratio_test(usage(self._dot, self._z, self._det_z, dz), fraction)
         return Lengths(primal, dual)
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         if step is None:
-            return 0.5 * (self._gap(self._s.tail, self.dual) + self._integral(self._margin))
+            return 0.5 * (
+                max(self._gap(self._s.tail, self.dual), 0.0) + self._integral(self._margin)
+            )
         t, p = self._s.head + lengths.primal * step.ds, self.dual + lengths.dual * step.dz
         g = self._s.tail + lengths.primal * self._groups(step.dv)
         return max(0.5 * self._integral(t - self._dot(g, p)), 0.0)
@@ -204,16 +209,13 @@ class WholeCone(Cones):
 
     def __init__(self, ranks: Ranks, size: int, index: Array, metric: Array, weight: float) -> None:
         super().__init__(ranks, size, index[None], np.array([weight]), np.array([1 / weight]), True)
-        self._root = np.sqrt(metric)
+        self._root, self.split_among = np.sqrt(metric), Ranks()
 
     def _groups(self, v: Array) -> Array:
         return self._root * v[self.index]
 
     def _dot(self, a: Array, b: Array) -> Array:
         return self.ranks.add(super()._dot(a, b))
-
-    def _integral(self, values: Array) -> float:
-        return float(np.sum(self.masses * values))
 
     def _spread(self, dual: Array) -> Array:
         return super()._spread(self._root * dual)

@@ -54,6 +54,7 @@ class Equalities(Term):
         self.ranks, self.size, self.count = ranks, size, int(ranks.sum(len(index)))
         self.index, self.required, self.owner, self._ceiling = index, required, owner, ceiling
         self._first: Any = None
+        self.split_among = ranks
         self.reset(np.zeros(size))
 
     @classmethod
@@ -115,9 +116,12 @@ class Equalities(Term):
             return 0.0
         return self.ranks.max(np.abs(self.residual(c)) / self.tolerance, 0.0)
 
-    def relative(self, residual: Array) -> float:
-        """The largest entry, in its unit."""
-        return self.ranks.max(np.abs(residual) / self.unit, 0.0)
+    def _largest(self, *ratios: Array) -> list[float]:
+        """The largest size of an entry in each, on all ranks."""
+        return self.ranks.largest([np.abs(each).max(initial=0.0) for each in ratios]).tolist()
+
+    def _relative(self, c: Array) -> Array:
+        return self.residual(c) / self.unit
 
     @property
     def exhausted(self) -> bool:
@@ -146,27 +150,32 @@ class Equalities(Term):
         shift = self.penalty * self._weight * dv[self.index]
         return Step(dv, dz=self.estimate(self.v) + shift - self.dual)
 
+    def _own_value(self, c: Array) -> float:
+        return float(0.5 * (self._centre + self.estimate(c)) @ self.residual(c))
+
     def value(self, c: Array) -> float:
-        return self.ranks.dot(0.5 * (self._centre + self.estimate(c)), self.residual(c))
+        return self.ranks.sum(self._own_value(c))
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
-        old, new = (self.relative(self.residual(c)) for c in (self.v, v))
-        return self.value(v) if new <= max(old, self._funnel) else math.inf
+        old, new = self._largest(self._relative(self.v), self._relative(v))
+        return self._own_value(v) if new <= max(old, self._funnel) else math.inf
 
     def slope(self, step: Step, nu: float) -> float:
-        return self.ranks.dot(self.estimate(self.v), step.dv[self.index])
+        return float(self.estimate(self.v) @ step.dv[self.index])
 
     def advance(self, taken: Taken, nu: float) -> None:
         predicted = self.residual(self.v) + taken.direction.dv[self.index]
         primal, dual = taken.lengths
         self.dual = self.dual + max(primal, dual * taken.fraction) * taken.direction.dz
-        left = self.relative(predicted)
-        true = max(self.relative(self.residual(c)) for c in (self.v, taken.v))
-        felt = self.ranks.any(np.abs(predicted) > _STEERED * self.tolerance)
+        left, felt, *true = self._largest(
+            predicted / self.unit,
+            np.abs(predicted) > _STEERED * self.tolerance,
+            *map(self._relative, (self.v, taken.v)),
+        )
         self.v = taken.v
         if primal >= _LONG_STEP:
             self._centre = self.dual
-        if primal >= _LONG_STEP and felt and left > _STEERED * true:
+        if primal >= _LONG_STEP and felt and left > _STEERED * max(true):
             self.penalty = min(_FACTOR * self.penalty, _MOST)
 
     def is_due(self, c: Array, error: float) -> bool:
@@ -175,7 +184,7 @@ class Equalities(Term):
 
     def recentre(self, c: Array) -> None:
         """The first-order update of the method of multipliers."""
-        self._centre, size = self.estimate(c), self.relative(self.residual(c))
+        self._centre, size = self.estimate(c), self._largest(self._relative(c))[0]
         if size > _CONTRACTION * self._last:
             self.penalty = min(2 * self.penalty, _MOST)
         self._last = size

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..problem.barrier import Barrier
 from ..problem.block_diagonal import BlockDiagonal
+from ..problem.kernels import LogKernel
 from ..problem.ranks import Array
 from .term import FULL, Lengths, Step, Taken, Term, ratio_test
 
@@ -36,18 +37,23 @@ class Inequalities(Term):
 
     def __init__(self, barrier: Barrier, unit: float, room: Array, known: Array | float = 0.0):
         self.barrier, self.unit, self._room, self._known = barrier, unit, room, known
+        self.split_among = barrier.ranks
 
     def start(self, v: Array, nu: float) -> None:
         self.v, self.slack = v, np.maximum(self.barrier.slack(v), self._least_slack())
         central = self.barrier.density(np.maximum(self.slack, self._room), nu / self.unit)
         self.dual = np.maximum(central, self._known)
+        self._weigh()
 
     def _least_slack(self) -> Array | float:
         return 0.0
 
-    @property
-    def mass(self) -> float:  # type: ignore[override]
-        return self.barrier.ranks.dot(self.barrier.weights, self.target(1.0))
+    def _weigh(self) -> None:
+        self.mass = self.barrier.ranks.dot(self.barrier.weights, self.target(1.0))
+
+    def _pair(self, a: Array, b: Array) -> float:
+        """This rank's part of the weighted sum of ``a * b``."""
+        return float(self.barrier.weights * a @ b)
 
     def _central(self, nu: float) -> Array:
         return self.barrier.density(self.slack, nu / self.unit)
@@ -74,17 +80,19 @@ class Inequalities(Term):
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
         slack, predicted = self._slack_at(v, move), self.slack + move.ds
-        if self.barrier.ranks.any(slack <= _SLACK_KEPT * np.abs(predicted)):
+        if np.any(slack <= _SLACK_KEPT * np.abs(predicted)):
             return math.inf
-        return nu / self.unit * self.barrier.value(slack)
+        return nu / self.unit * float(self.barrier.weights @ self.barrier.kernel.value(-slack))
 
     def slope(self, step: Step, nu: float) -> float:
-        return -self.barrier.pair(self._central(nu), step.ds)
+        return -self._pair(self._central(nu), step.ds)
 
     def advance(self, taken: Taken, nu: float) -> None:
         self.v, self.slack = taken.v, self._slack_at(taken.v, taken.move)
         dual, central = self.dual + taken.lengths.dual * taken.direction.dz, self._central(nu)
         self.dual = np.clip(dual, central / _STRAY, _STRAY * central)
+        if not isinstance(self.barrier.kernel, LogKernel):  # whose mass is the same at any slacks
+            self._weigh()
 
     def own_nu(self, nu: float) -> float:
         return 0.0 if self.on_control else nu / self.unit
@@ -97,11 +105,11 @@ class Inequalities(Term):
 
     def longest(self, step: Step, fraction: float) -> Lengths:
         usages = -step.ds / self.slack, -step.dz / self.dual
-        return Lengths(*(ratio_test(self.barrier.ranks, usage, fraction) for usage in usages))
+        return Lengths(*(ratio_test(usage, fraction) for usage in usages))
 
     def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
         ds, dz = (lengths.primal * step.ds, lengths.dual * step.dz) if step else (0.0, 0.0)
-        return self.barrier.pair(self.slack + ds, self.dual + dz)
+        return self._pair(self.slack + ds, self.dual + dz)
 
 
 class Bounds(Inequalities):

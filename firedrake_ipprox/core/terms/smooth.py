@@ -18,6 +18,7 @@ class Smooth(Term):
 
     def __init__(self, nodes: Nodes, start: int, integrand: Integrand) -> None:
         self.nodes, self._integrand = nodes, integrand
+        self.split_among = nodes.ranks
         self._own = slice(start, start + len(nodes.weights))
 
     def _derivative(self, order: int) -> Array:
@@ -32,7 +33,7 @@ class Smooth(Term):
         return BlockDiagonal(self._derivative(2))
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
-        return self.nodes.integral(self._integrand(v[self._own])[0])
+        return float(self.nodes.weights @ self._integrand(v[self._own])[0])
 
     def slope(self, step: Step, nu: float) -> float:
-        return self.nodes.ranks.dot(self.multiplier(), step.dv)
+        return float(self.multiplier() @ step.dv)

@@ -9,6 +9,9 @@ term's own equations eliminates those, and leaves
 .. math:: \lambda^+ = \mathrm{intercept}(\mathrm{target}) + \Sigma\,dv.
 
 A *target* is the right-hand side of the equations for the complementarity. A corrector adds to it.
+
+A term may leave the reductions in ``merit``, ``slope``, ``complementarity`` and ``longest`` to
+``Terms``, which then needs one for all terms. See ``split_among``.
 """
 
 from abc import ABC, abstractmethod
@@ -62,6 +65,9 @@ class Term(ABC):
     on_control = False
     #: The complementarity on the central path, over ``nu``.
     mass = 0.0
+    #: The ranks whose parts add up to the merit, the slope and the complementarity, and whose
+    #: least lengths are the longest. By default each rank gives the whole.
+    split_among = Ranks()
     v: Array
 
     def inside(self, v: Array, part: float) -> Array:
@@ -130,6 +136,6 @@ class Term(ABC):
         return 0.0
 
 
-def ratio_test(ranks: Ranks, usage: Array, fraction: float) -> float:
+def ratio_test(usage: Array, fraction: float) -> float:
     """The length up to 1 that uses at most ``fraction`` of all room, if 1 uses ``usage``."""
-    return fraction / ranks.max(usage, fraction)
+    return fraction / float(usage.max(initial=fraction))
