@@ -13,8 +13,8 @@ from ufl.algorithms import expand_derivatives
 from firedrake_ipprox.core.problem.ranks import Ranks
 
 from ...upstream import internals
-from ..graph.operators import Column, Linear, Sparse, Stacking, Transposed, from_entries
-from ..graph.variables import is_real, owned, owned_size, read, write
+from ..graph.operators import Column, Factor, Linear, Sparse, Stacking, Transposed, from_entries
+from ..graph.variables import Variable, is_real, owned_size, read, write
 
 
 def has_real_argument(form: ufl.BaseForm) -> bool:
@@ -28,6 +28,7 @@ class RealBlocks:
         self.ranks, spaces = ranks, [argument.function_space() for argument in form.arguments()]
         self._shape = owned_size(spaces[0]), owned_size(spaces[1])
         self._rows, self._columns = (Stacking(ranks, [*map(owned_size, s)]) for s in spaces)
+        self._parts = [[Variable(ranks, part) for part in space] for space in spaces]
         self._blocks, self._square = [], spaces[0] == spaces[1]
         for (i, j), block in split_form(form):
             if isinstance(block, ufl.Form) and not block.empty():
@@ -54,11 +55,12 @@ class RealBlocks:
         for i, j, reals, assembler in self._blocks:
             tensor = assembler.assemble()
             operator: Linear | None = None
-            if any(reals):
-                operator = Column(
-                    self.ranks, owned(self.ranks, tensor) if all(reals) else read(tensor)
-                )
-                operator = Transposed(operator) if reals[0] else operator
+            if all(reals):
+                operator = Factor(self.ranks, tensor)
+            elif reals[0]:
+                operator = Transposed(Column(self.ranks, read(tensor), self._parts[1][j]))
+            elif reals[1]:
+                operator = Column(self.ranks, read(tensor), self._parts[0][i])
             rows, columns, values = (operator or Sparse(tensor.petscmat)).entries()
             triples.append((self._rows.of(i, rows), self._columns.of(j, columns), values))
         rows, columns, values = map(np.concatenate, zip(*triples, strict=True))

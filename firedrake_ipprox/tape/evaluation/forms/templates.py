@@ -19,14 +19,20 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space, Symbolic
-from ..graph.operators import Column, Linear, Sparse, Transposed
-from ..graph.variables import Variable, is_real, owned, read, write
+from ..graph.operators import Column, Factor, Linear, Sparse, Transposed
+from ..graph.variables import Variable, agreed, is_real, read, shared, write
+from .affine import Affine
+from .quadrature_rules import breaks_polynomials
 from .real_blocks import RealBlocks, has_real_argument
+
+#: A template that so many nodes share is in a loop, beside which its matrices are small.
+_LOOP = 8
 
 
 class Unreadable(Exception):
@@ -110,6 +116,12 @@ class Slots:
         self.active = [k for k, variable in enumerate(variables) if variable.active]
         self._meshes = [k for k, variable in enumerate(variables) if variable.mesh is not None]
         self._loaded: list[Array | None] = [None] * len(variables)
+        #: How many nodes share the template.
+        self.users = 0
+
+    @property
+    def is_in_loop(self) -> bool:
+        return self.users >= _LOOP
 
     def substitute(self, form: Symbolic, given: Sequence[Any]) -> Any:
         """``form`` with the first slots in place of the terminals ``given``."""
@@ -129,6 +141,16 @@ class Slots:
     def used_by(self, *forms: Symbolic) -> list[int]:
         present = set(terminals(*forms))
         return [k for k, held in enumerate(self.holders) if k in self._meshes or held in present]
+
+    def is_polynomial(self, form: ufl.Form) -> bool:
+        """Whether ``form`` is one in the active slots."""
+        active = {self.holders[k] for k in self.active}
+        return active.isdisjoint(self.holders[k] for k in self._meshes) and all(
+            active.isdisjoint(extract_coefficients(operand))
+            for integral in form.integrals()
+            for term in unique_pre_traversal(integral.integrand())
+            for operand in breaks_polynomials(term)
+        )
 
     def differentiate(self, form: Symbolic, k: int, number: int) -> Any:
         """The derivative by slot ``k``: along argument ``number``, or along 1 if it is Real."""
@@ -164,6 +186,29 @@ class Compiled:
         options = {"mat_type": "aij", **self.options} if self.rank == 2 else self.options
         return internals.assembler(self.form, **options)
 
+    @cached_property
+    def _result(self) -> Variable:
+        """What the values of a 1-form or an interpolant are like."""
+        return Variable(self.slots.ranks, self.form.arguments()[0].function_space())
+
+    @cached_property
+    def _affine(self) -> Affine | None:
+        slots, form = self.slots, self.form
+        plain = self.rank == 1 and isinstance(form, ufl.Form) and not self.options
+        if not plain or self.constant or has_real_argument(form) or not slots.is_polynomial(form):
+            return None
+        forms = {k: slots.differentiate(form, k, 1) for k in self.uses if k in slots.active}
+        derivatives = {k: Compiled(slots, d) for k, d in forms.items() if not vanishes(d)}
+        if not all(each.constant for each in derivatives.values()):
+            return None
+        return Affine(
+            self._result,
+            self._assembled,
+            {k: each.assemble for k, each in derivatives.items()},
+            data=[k for k in self.uses if k not in slots.active],
+            coefficients=sorted({k for each in derivatives.values() for k in each.uses}),
+        )
+
     def place(self, names: Sequence[Any] | None) -> Any:
         """Equal for nodes at which the result is equal; ``None`` for those that keep nothing."""
         return None if names is None else (self, *(names[k] for k in self.uses))
@@ -174,16 +219,22 @@ class Compiled:
 
     def vector(self, arrays: Sequence[Array]) -> Array:
         """The owned entries of a 0-form or 1-form, or of an interpolant."""
+        affine = self._affine if self.slots.is_in_loop else None
+        return affine.vector(arrays) if affine else self._assembled(arrays)
+
+    def _assembled(self, arrays: Sequence[Array]) -> Array:
         with self.slots.load(arrays, self.uses):
             if self.rank == 0:
-                return owned(self.slots.ranks, self._assembler.assemble())
+                return agreed(self.slots.ranks, self._assembler.assemble())
             self._tensor = self._assembler.assemble(tensor=self._tensor)
         return read(self._tensor)
 
     def assemble(self, arrays: Sequence[Array], recycled: Linear | None = None) -> Linear:
         """The form as an operator, in the storage of ``recycled`` if possible."""
-        if self.rank < 2:
-            column = Column(self.slots.ranks, self.vector(arrays))
+        if self.rank == 0:
+            return Factor(self.slots.ranks, shared(self.slots.ranks, self.vector(arrays)))
+        if self.rank == 1:
+            column = Column(self.slots.ranks, self.vector(arrays), self._result)
             return Transposed(column) if self.transposed else column
         with self.slots.load(arrays, self.uses):
             if isinstance(self._assembler, RealBlocks):
@@ -273,7 +324,9 @@ class Library:
         key = (kind, *texts, *shapes, *extra)
         if key not in self._templates:
             self._templates[key] = kind(form, inputs, self.ranks, *extra)
-        return self._templates[key]
+        template = self._templates[key]
+        template.slots.users += 1
+        return template
 
     def inputs(self, form: Symbolic, known: Mapping[Holder, Variable]) -> dict[Holder, Variable]:
         """The terminals of a form that is not on the tape: ``known``, or as they are now."""

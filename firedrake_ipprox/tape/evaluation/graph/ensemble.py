@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -47,10 +48,16 @@ class Team:
         """This member's part of a term that depends on the controls alone."""
         return 1.0 / self._across.size if self._shared else 1.0
 
+    def over_controls(self, own: float) -> float:
+        """The whole of a term that depends on the controls alone, from this member's."""
+        return own if self._shared else self._across.sum(own)
+
     def objective(self, own: float) -> float:
         if self._gather is None:
             return self._across.sum(own)
-        return float(self._gather([AdjFloat(value) for value in self._across.collect(own).ravel()]))
+        values = np.zeros(self._across.size)
+        values[self._across.rank] = own
+        return float(self._gather([AdjFloat(value) for value in self._across.add(values)]))
 
     def weight(self, own: float) -> float:
         """The objective's derivative by this member's."""

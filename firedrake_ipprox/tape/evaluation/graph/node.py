@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Protocol
 from firedrake_ipprox.core.problem.ranks import Array
 
 from .operators import Linear
+from .sums import Change, Sum, as_array
 from .variables import Variable
 
 #: Tangents or adjoints by variable. One that is absent is zero.
-Sweep = dict[Variable, Array]
+Sweep = dict[Variable, Change]
 
 
 class State(dict[Any, Any]):
@@ -26,7 +27,7 @@ class State(dict[Any, Any]):
         return variable.constant
 
 
-def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
+def accumulate(sweep: Sweep, variable: Variable, values: Change) -> None:
     sweep[variable] = sweep[variable] + values if variable in sweep else values
 
 
@@ -56,6 +57,10 @@ class Node(ABC):
     @abstractmethod
     def forward(self, state: State) -> None:
         """Add the outputs to ``state``, or raise :class:`EvaluationError`."""
+
+    def sums(self, state: State) -> list[Sum]:
+        """What ``forward`` is about to add over the ranks, so that nodes can do that together."""
+        return []
 
     def rerun(self, state: State) -> None:
         """As ``forward``, but in the way of the script."""
@@ -111,7 +116,7 @@ class MatrixNode(Node):
     def __init__(self, inputs: list[Variable], output: Variable) -> None:
         self.inputs, self.output, self.outputs = inputs, output, [output]
         self.state = State()
-        self.multiplier: Array | None = None
+        self.multiplier: Change | None = None
         self._jacobians: list[tuple[Variable, Linear]] | None = None
         self._curves: list[Curve] | None = None
 
@@ -130,6 +135,10 @@ class MatrixNode(Node):
     def invert(self, rhs: Array, transpose: bool) -> Array:
         return rhs
 
+    def through_pivot(self, rhs: Change, transpose: bool) -> Change:
+        """``invert`` within a sweep."""
+        return self.invert(as_array(rhs), transpose)
+
     @property
     def jacobians(self) -> list[tuple[Variable, Linear]]:
         if self._jacobians is None or not self.keeps:
@@ -139,7 +148,8 @@ class MatrixNode(Node):
     @property
     def curves(self) -> list[Curve]:
         if self._curves is None or not self.keeps:
-            self._curves = [] if self.multiplier is None else self.assemble_curves(self.multiplier)
+            multiplier = self.multiplier
+            self._curves = [] if multiplier is None else self.assemble_curves(as_array(multiplier))
         return self._curves
 
     def names(self, variables: list[Variable]) -> list[Any] | None:
@@ -156,24 +166,24 @@ class MatrixNode(Node):
 
     def tangent(self, dots: Sweep) -> None:
         terms = [
-            operator.apply(dots[source]) for source, operator in self.jacobians if source in dots
+            operator.push(dots[source]) for source, operator in self.jacobians if source in dots
         ]
         if terms:
-            dots[self.output] = self.invert(sum(terms[1:], terms[0]), False)
+            dots[self.output] = self.through_pivot(sum(terms[1:], terms[0]), False)
 
     def adjoint(self, bars: Sweep, remember: bool) -> None:
         multiplier = None
         if self.output in bars:
-            multiplier = self.invert(bars[self.output], True)
+            multiplier = self.through_pivot(bars[self.output], True)
             for source, operator in self.jacobians:
-                accumulate(bars, source, operator.apply_transpose(multiplier))
+                accumulate(bars, source, operator.pull(multiplier))
         if remember:
             self.multiplier, self._curves = multiplier, None
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
         for row, column, operator, factor in self.curves:
             if column in dots:
-                accumulate(bars, row, factor * operator.apply(dots[column]))
+                accumulate(bars, row, factor * operator.push(dots[column]))
             if row is not column and row in dots:
-                accumulate(bars, column, factor * operator.apply_transpose(dots[row]))
+                accumulate(bars, column, factor * operator.pull(dots[row]))
         self.adjoint(bars, False)

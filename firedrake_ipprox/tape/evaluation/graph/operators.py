@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
-from .variables import owned, shared
+from .sums import Change, Sum, as_array
+from .variables import Variable, owned, shared
 
 Entries = tuple[Array, Array, Array]
 
@@ -30,9 +31,18 @@ class Linear(ABC):
     def entries(self) -> Entries:
         """Rows, columns and values of this rank's share, in global numbering."""
 
+    @property
+    def first_row(self) -> int | None:
+        """The global number of this rank's first row, if it keeps track of that."""
+        return None
 
-def _offset(ranks: Ranks, size: int) -> int:
-    return int(ranks.collect(size)[: ranks.rank].sum())
+    def push(self, x: Change) -> Change:
+        """``apply`` within a sweep, where a float may be a sum that is still open."""
+        return self.apply(as_array(x))
+
+    def pull(self, y: Change) -> Change:
+        """The same for ``apply_transpose``."""
+        return self.apply_transpose(as_array(y))
 
 
 class Stacking:
@@ -80,6 +90,10 @@ class Sparse(Linear):
         self.mat.multTranspose(self._left, self._right)
         return self._right.array_r.copy()
 
+    @property
+    def first_row(self) -> int:
+        return self.mat.getOwnershipRange()[0]
+
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._left)
         return self._left.array_r.copy()
@@ -108,6 +122,22 @@ class Selection(Linear):
     def identity(ranks: Ranks, size: int, factor: float = 1.0) -> Selection:
         return _Multiple(ranks, (size, size), _range(size), _range(size), factor)
 
+    @staticmethod
+    def on(variable: Variable, factor: float = 1.0) -> Selection:
+        """As ``identity``. However many there are, they need one collective for their entries."""
+        size = variable.size
+        multiple = _Multiple(variable.ranks, (size, size), _range(size), _range(size), factor)
+        multiple.variable = variable
+        return multiple
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        return self.ranks.offsets(self.shape)
+
+    @property
+    def first_row(self) -> int:
+        return self._offsets[0]
+
     def apply(self, x: Array) -> Array:
         y = np.zeros(self.shape[0])
         y[self.target] = self.factor * x[self.source]
@@ -119,15 +149,27 @@ class Selection(Linear):
         return x
 
     def entries(self) -> Entries:
-        row, column = (_offset(self.ranks, size) for size in self.shape)
+        row, column = self._offsets
         return row + self.target, column + self.source, np.full(len(self.target), self.factor)
 
 
 class _Multiple(Selection):
+    variable: Variable | None = None
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        return [self.variable.offset] * 2 if self.variable else self.ranks.offsets(self.shape)
+
     def apply(self, x: Array) -> Array:
         return self.factor * x
 
     def apply_transpose(self, y: Array) -> Array:
+        return self.factor * y
+
+    def push(self, x: Change) -> Change:
+        return self.factor * x
+
+    def pull(self, y: Change) -> Change:
         return self.factor * y
 
 
@@ -137,20 +179,55 @@ def _range(size: int) -> Array:
 
 
 class Column(Linear):
-    """Maps one float to a multiple of a distributed vector."""
+    """Maps one float to a multiple of a distributed vector, whose entries are like ``rows``."""
 
-    def __init__(self, ranks: Ranks, values: Array) -> None:
-        self.ranks, self.values = ranks, values
+    def __init__(self, ranks: Ranks, values: Array, rows: Variable | None = None) -> None:
+        self.ranks, self.values, self._rows = ranks, values, rows
 
     def apply(self, x: Array) -> Array:
         return shared(self.ranks, x) * self.values
 
     def apply_transpose(self, y: Array) -> Array:
-        return owned(self.ranks, self.ranks.dot(self.values, y))
+        return as_array(self.pull(y))
 
     def entries(self) -> Entries:
-        rows = _offset(self.ranks, len(self.values)) + np.arange(len(self.values))
+        rows = self.first_row + np.arange(len(self.values))
         return rows, np.zeros_like(rows), self.values
+
+    @cached_property
+    def first_row(self) -> int:
+        return self._rows.offset if self._rows else self.ranks.offsets([len(self.values)])[0]
+
+    def push(self, x: Change) -> Array:
+        return float(x) * self.values if isinstance(x, Sum) else self.apply(x)
+
+    def pull(self, y: Change) -> Sum:
+        return Sum(self.ranks, part=float(self.values @ as_array(y)))
+
+
+class Factor(Linear):
+    """Maps one float to ``value`` times it. All ranks have that value."""
+
+    first_row = 0
+
+    def __init__(self, ranks: Ranks, value: float) -> None:
+        self.ranks, self.value = ranks, value
+
+    def apply(self, x: Array) -> Array:
+        return self.value * x
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.value * y
+
+    def entries(self) -> Entries:
+        values = owned(self.ranks, self.value)
+        return _range(len(values)), _range(len(values)), values
+
+    def push(self, x: Change) -> Sum:
+        return self.value * Sum.of(self.ranks, x)
+
+    def pull(self, y: Change) -> Sum:
+        return self.value * Sum.of(self.ranks, y)
 
 
 class Transposed(Linear):
@@ -167,6 +244,12 @@ class Transposed(Linear):
         rows, columns, values = self.original.entries()
         return columns, rows, values
 
+    def push(self, x: Change) -> Change:
+        return self.original.pull(x)
+
+    def pull(self, y: Change) -> Change:
+        return self.original.push(y)
+
 
 class RowScaled(Linear):
     """``diag(scale) @ original``, for an ``original`` that lists the rows this rank owns."""
@@ -182,4 +265,15 @@ class RowScaled(Linear):
 
     def entries(self) -> Entries:
         rows, columns, values = self.original.entries()
-        return rows, columns, values * self.scale[rows - _offset(self.ranks, len(self.scale))]
+        return rows, columns, values * self.scale[rows - self.first_row]
+
+    @cached_property
+    def first_row(self) -> int:
+        known = self.original.first_row
+        return self.ranks.offsets([len(self.scale)])[0] if known is None else known
+
+    def push(self, x: Change) -> Array:
+        return self.scale * as_array(self.original.push(x))
+
+    def pull(self, y: Change) -> Change:
+        return self.original.pull(self.scale * as_array(y))

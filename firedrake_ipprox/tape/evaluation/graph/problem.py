@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import accumulate as accumulated
@@ -18,7 +18,9 @@ from firedrake_ipprox.core.problem.ranks import Array
 from .ensemble import Team
 from .memory import opened
 from .node import MatrixNode, Node, State, Sweep, accumulate
-from .variables import Variable, owned, shared
+from .schedule import Schedule
+from .sums import Change, Sum, as_array, settle
+from .variables import Variable, share, shared
 
 
 def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
@@ -26,9 +28,9 @@ def split(variables: Sequence[Variable], flat: Array) -> list[Array]:
     return [flat[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
-def join(variables: Sequence[Variable], sweep: Sweep) -> Array:
+def join(variables: Sequence[Variable], sweep: Mapping[Variable, Change]) -> Array:
     return np.concatenate(
-        [np.empty(0), *(sweep[v] if v in sweep else np.zeros(v.size) for v in variables)]
+        [np.empty(0), *(as_array(sweep[v]) if v in sweep else np.zeros(v.size) for v in variables)]
     )
 
 
@@ -53,6 +55,8 @@ class GraphProblem(Problem):
         self.objective, self.sign, self.extras = objective, sign, extras
         self.ranks = controls[0].ranks
         self.listener: Any = None
+        self._schedule = Schedule(self.ranks, nodes)
+        self._floats = [control for control in controls if control.is_float]
         self._state = State()
         self._felt: dict[bool, list[Node]] = {}
 
@@ -64,7 +68,7 @@ class GraphProblem(Problem):
         return factor * shared(self.ranks, state[variable])
 
     def values(self, x: Array, state: State) -> Values:
-        extra = self.team.controls.sum([state[v].sum() for v in self.extras])
+        extra = self.team.over_controls(sum(shared(self.ranks, state[v]) for v in self.extras))
         f = self.sign * self.team.objective(self.own_objective(state)) + extra
         return Values(
             x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
@@ -75,8 +79,8 @@ class GraphProblem(Problem):
         """Fill ``state``, which has the controls; if ``scripted``, in the way of the script."""
 
         def run() -> None:
-            for node in self.nodes:
-                (node.rerun if scripted else node.forward)(state)
+            share(self.ranks, [state[control] for control in self._floats])
+            self._schedule.run(state, scripted)
 
         with self._new_solvers() if scripted else nullcontext():
             self.team.agreed(run)
@@ -114,10 +118,12 @@ class GraphProblem(Problem):
     def _seeds(self, multiplier: Array) -> Sweep:
         bars: Sweep = {}
         pieces = split(self.quantities, multiplier)
-        felt = self.ranks.add(np.array([piece.any() for piece in pieces], float))
-        for variable, piece, is_felt in zip(self.quantities, pieces, felt, strict=True):
-            if variable.active and is_felt:
-                accumulate(bars, variable, piece)
+        # One reduction shows which fields have a multiplier, and gives all ranks those of floats.
+        pairs = list(zip(self.quantities, pieces, strict=True))
+        totals = self.ranks.add([p.sum() if v.is_float else np.count_nonzero(p) for v, p in pairs])
+        for (variable, piece), total in zip(pairs, totals.tolist(), strict=True):
+            if variable.active and total:
+                accumulate(bars, variable, Sum(self.ranks, total) if variable.is_float else piece)
         return bars
 
     def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
@@ -125,6 +131,7 @@ class GraphProblem(Problem):
             self._linearise()
             for node in reversed(self.nodes):
                 step(node)
+            settle(self.ranks, bars.values())
 
         self.team.agreed(run)
         return join(self.controls, bars)
@@ -135,10 +142,10 @@ class GraphProblem(Problem):
         own = self.own_objective(self._state)
         variable, factor = self.objective
         accumulate(
-            bars, variable, owned(self.ranks, weight * self.sign * factor * self.team.weight(own))
+            bars, variable, Sum(self.ranks, weight * self.sign * factor * self.team.weight(own))
         )
         for extra in self.extras:
-            accumulate(bars, extra, owned(self.ranks, weight * self.team.share))
+            accumulate(bars, extra, Sum(self.ranks, weight * self.team.share))
         reverse = partial(self._reverse, bars, lambda node: node.adjoint(bars, True))
         return self.team.derivative(
             self.listener.derivative(self._state, own, reverse) if self.listener else reverse()
@@ -168,8 +175,11 @@ class GraphProblem(Problem):
 
         def run() -> None:
             self._linearise()
+            dots.update({v: Sum.of(self.ranks, dots[v]) for v in self._floats})
+            settle(self.ranks, dots.values())
             for node in self._behind(for_hessian):
                 node.tangent(dots)
+            settle(self.ranks, dots.values())
 
         self.team.agreed(run)
         return dots

@@ -1,13 +1,17 @@
 """Functions and floats as flat arrays of the entries that this rank owns.
 
 The order is PETSc's. A float or a ``Real`` Function has a copy on every rank, but
-only rank 0 owns it, so that sums over ranks count it once.
+only rank 0 owns it, so that sums over ranks count it once. Each rank remembers the value
+that goes with such an array, so that it is sent at most once.
 """
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -20,6 +24,9 @@ from pyop2 import op2
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ...upstream.types import Field, Space
+
+#: The floats that all ranks know, by the identity of the array that owns each, while that lives.
+_KNOWN: dict[int, tuple[float, Any]] = {}
 
 
 def is_real(space: Space) -> bool:
@@ -55,8 +62,11 @@ def write(function: Field, values: Array) -> Any:
         data = function.dat.data_wo
         data[...] = values.reshape(data.shape)
         return function
-    start = 0
-    for part, dat in zip(function.function_space(), function.dat, strict=True):
+    space, start = function.function_space(), 0
+    if is_real(space) and space.value_size == 1:
+        function.dat.data_wo[...] = shared(Ranks(space.comm), values)
+        return function
+    for part, dat in zip(space, function.dat, strict=True):
         mine = values[start : start + owned_size(part)]
         start += len(mine)
         if is_real(part):
@@ -66,9 +76,38 @@ def write(function: Field, values: Array) -> Any:
     return function
 
 
+def _remember(values: Array, value: float) -> None:
+    key, table = id(values), _KNOWN
+    table[key] = value, weakref.ref(values, lambda _: table.pop(key))
+
+
+def is_shared(ranks: Ranks, values: Array) -> bool:
+    """Whether ``shared`` needs no reduction."""
+    return ranks.size == 1 or id(values) in _KNOWN
+
+
+def share(ranks: Ranks, floats: Iterable[Array]) -> None:
+    """Make several floats that rank 0 owns known to all, by one reduction. They must not change."""
+    unknown = [values for values in floats if not is_shared(ranks, values)]
+    for values, value in zip(unknown, ranks.add([each.sum() for each in unknown]), strict=True):
+        _remember(values, float(value))
+
+
 def shared(ranks: Ranks, values: Array) -> float:
     """The float that rank 0 owns, on every rank."""
-    return float(values[0]) if ranks.size == 1 else ranks.sum(values)
+    if ranks.size == 1:
+        return float(values[0])
+    if id(values) not in _KNOWN:
+        share(ranks, [values])
+    return _KNOWN[id(values)][0]
+
+
+def agreed(ranks: Ranks, value: float) -> Array:
+    """As ``owned``, for one float that has the same bits on all ranks, and so stays known."""
+    values = np.array([value] if ranks.rank == 0 else [], float)
+    if ranks.size > 1:
+        _remember(values, float(value))
+    return values
 
 
 def owned(ranks: Ranks, value: Any) -> Array:
@@ -123,6 +162,13 @@ class Variable:
     def scalar(self) -> bool:
         return self.space is None or is_real(self.space)
 
+    @cached_property
+    def is_float(self) -> bool:
+        """Whether it is one number, which rank 0 owns."""
+        if self.space is None:
+            return self.shape is None and self.count == 1
+        return self.scalar and self.space.value_size == 1
+
     @property
     def is_dual(self) -> bool:
         return self.space is not None and ufl.duals.is_dual(self.space)
@@ -139,14 +185,20 @@ class Variable:
         return self.count * (self.shape is not None or self.ranks.rank == 0)
 
     @cached_property
-    def _field_ends(self) -> Array:
-        return np.cumsum([self.size] if self.space is None else [*map(owned_size, self.space)])
+    def offset(self) -> int:
+        """The global number of this rank's first entry. All ranks must ask for it together."""
+        return self.ranks.offsets([self.size])[0]
+
+    @cached_property
+    def _fields(self) -> list[slice]:
+        sizes = [self.size] if self.space is None else [*map(owned_size, self.space)]
+        return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
 
     def norms(self, *arrays: Array) -> Array:
         """The Euclidean norm of each subspace's entries, with a row for each array."""
-        pieces = (np.split(array, self._field_ends[:-1]) for array in arrays)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.sqrt(self.ranks.add(np.array([[p @ p for p in each] for each in pieces])))
+            squares = [[array[f] @ array[f] for f in self._fields] for array in arrays]
+            return np.sqrt(self.ranks.add(squares))
 
     def flatten(self, value: Any) -> Array:
         """The owned entries of ``value``, primal or dual. ``None`` is zero."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -42,6 +43,17 @@ class CopyNode(MatrixNode):
         return []
 
 
+class Weights(NamedTuple):
+    """For these ``scalars``, the factor on each Function, and what is added to their sum."""
+
+    scalars: list[Array]
+    factors: dict[int, float]
+    offset: Array | float
+
+    def are_for(self, scalars: Sequence[Array]) -> bool:
+        return all(map(operator.is_, scalars, self.scalars))
+
+
 class Combination:
     """The template of an assigned expression: a sum of Functions with scalar weights."""
 
@@ -50,38 +62,32 @@ class Combination:
     ) -> None:
         self.slots, self._result = Slots(ranks, list(inputs.values())), fd.Function(space)
         self._expression = self.slots.substitute(expression, list(inputs))
-        self._last: tuple[list[Array], dict[int, float]] | None = None
+        self._last: Weights | None = None
 
     def value(self, arrays: Sequence[Array]) -> Array:
         with self.slots.load(arrays, range(len(arrays))):
             return read(self._result.assign(self._expression))
 
-    def weights(self, arrays: Sequence[Array]) -> dict[int, float]:
-        """The weight of each Function, which shows when it is 1 and the others are 0."""
-        variables, ranks = self.slots.variables, self.slots.ranks
-        scalars = [array for array, v in zip(arrays, variables, strict=True) if v.scalar]
-        if self._last is None or any(
-            a is not b for a, b in zip(scalars, self._last[0], strict=True)
-        ):
+    def weights(self, scalars: list[Array]) -> Weights:
+        """The weight of a Function shows when it is 1 and the others are 0."""
+        if self._last is None or not self._last.are_for(scalars):
+            variables = self.slots.variables
 
             def with_one(one: int) -> Array:
+                given = iter(scalars)
                 return self.value(
                     [
-                        array if v.scalar else np.full(v.size, float(k == one))
-                        for k, (array, v) in enumerate(zip(arrays, variables, strict=True))
+                        next(given) if v.scalar else np.full(v.size, float(k == one))
+                        for k, v in enumerate(variables)
                     ]
                 )
 
             offset = with_one(-1)
             fields = [k for k, variable in enumerate(variables) if not variable.scalar]
-            self._last = scalars, {k: ranks.max(with_one(k) - offset) for k in fields}
-            self._offset = offset
-        return self._last[1]
-
-    def combine(self, arrays: Sequence[Array]) -> Array:
-        """``value`` for Functions that are all on the result's space, at the speed of NumPy."""
-        weights = self.weights(arrays)
-        return sum((weight * arrays[k] for k, weight in weights.items()), self._offset)
+            own = [np.max(with_one(k) - offset, initial=-np.inf) for k in fields]
+            factors = dict(zip(fields, self.slots.ranks.largest(own).tolist(), strict=True))
+            self._last = Weights(scalars, factors, offset if offset.any() else 0.0)
+        return self._last
 
 
 class CombinationNode(MatrixNode):
@@ -92,15 +98,25 @@ class CombinationNode(MatrixNode):
     def __init__(self, template: Combination, inputs: list[Variable], output: Variable) -> None:
         super().__init__(inputs, output)
         self.template = template
+        self._known: Weights | None = None
+
+    def _weights(self, state: State) -> Weights:
+        scalars = [state[source] for source in self.inputs if source.scalar]
+        if self._known is None or not self._known.are_for(scalars):
+            self._known = self.template.weights(scalars)
+        return self._known
 
     def forward(self, state: State) -> None:
-        evaluate = self.template.combine if self.output.active else self.template.value
-        state[self.output] = evaluate([state[source] for source in self.inputs])
+        arrays = [state[source] for source in self.inputs]
+        if self.output.active:  # its Functions are then all on the result's space
+            _, factors, offset = self._weights(state)
+            state[self.output] = sum((factor * arrays[k] for k, factor in factors.items()), offset)
+        else:
+            state[self.output] = self.template.value(arrays)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
-        weights = self.template.weights([self.state[source] for source in self.inputs])
         return [
-            (self.inputs[k], Selection.identity(self.output.ranks, self.output.size, weight))
-            for k, weight in weights.items()
+            (self.inputs[k], Selection.on(self.output, factor))
+            for k, factor in self._weights(self.state).factors.items()
             if self.inputs[k].active
         ]

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import extract_coefficients
-from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ...upstream.types import Expr, Holder, Space
-from ..forms.quadrature_rules import breaks_polynomials, is_exact, pin
+from ..forms.quadrature_rules import is_exact, pin
 from ..forms.templates import (
     Compiled,
     HessianBlock,
@@ -29,14 +27,22 @@ from ..forms.templates import (
     vanishes,
 )
 from ..graph.node import Curve, MatrixNode, State
-from ..graph.operators import Column, Linear, Selection, Transposed
-from ..graph.variables import Variable, is_real, owned, read, shared
+from ..graph.operators import Column, Factor, Linear, Selection, Transposed
+from ..graph.sums import Change, Sum, as_array
+from ..graph.variables import Variable, agreed, is_real, read, shared
 
 #: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
 MATRIX_BYTES = 500
 
 
-class AffineNode(MatrixNode):
+class ExplicitNode(MatrixNode):
+    """One whose ``A`` is the identity, so that a sum may pass through it and stay open."""
+
+    def through_pivot(self, rhs: Change, transpose: bool) -> Change:
+        return rhs
+
+
+class AffineNode(ExplicitNode):
     """``output = sum operator(input)``."""
 
     keeps = True
@@ -46,8 +52,12 @@ class AffineNode(MatrixNode):
         self.terms = terms
 
     def forward(self, state: State) -> None:
-        images = (operator.apply(state[source]) for source, operator in self.terms)
-        state[self.output] = sum(images, np.zeros(self.output.size))
+        output = self.output
+        total: Change = Sum(output.ranks) if output.is_float else np.zeros(output.size)
+        for source, operator in self.terms:
+            value = Sum.of(source.ranks, state[source]) if source.is_float else state[source]
+            total = total + operator.push(value)
+        state[output] = as_array(total)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         return [term for term in self.terms if term[0].active]
@@ -63,7 +73,7 @@ def curve(
     return [block]
 
 
-class ArithmeticNode(MatrixNode):
+class ArithmeticNode(ExplicitNode):
     """A float from floats. ``formula(indices)`` is its derivative by those inputs."""
 
     keeps = True
@@ -75,7 +85,7 @@ class ArithmeticNode(MatrixNode):
         output: Variable,
     ) -> None:
         super().__init__(inputs, output)
-        self.formula = formula
+        self.formula = cache(formula)
         self._active = [k for k, source in enumerate(inputs) if source.active]
 
     def _evaluate(self, state: State, *indices: int) -> float:
@@ -84,13 +94,13 @@ class ArithmeticNode(MatrixNode):
             return float(self.formula(indices)(*arguments))
 
     def _operator(self, value: float) -> Linear:
-        return Column(self.output.ranks, owned(self.output.ranks, value))
+        return Factor(self.output.ranks, value)
 
     def forward(self, state: State) -> None:
         value = self._evaluate(state)
         if not np.isfinite(value):
             raise EvaluationError("float arithmetic on the tape gave NaN or infinity")
-        state[self.output] = owned(self.output.ranks, value)
+        state[self.output] = agreed(self.output.ranks, value)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         return [
@@ -105,22 +115,28 @@ class ArithmeticNode(MatrixNode):
         return curves
 
 
-class PairingNode(MatrixNode):
+class PairingNode(ExplicitNode):
     """The value of a Cofunction at a Function."""
 
     keeps = True
 
+    def sums(self, state: State) -> list[Sum]:
+        a, b = self.inputs
+        state[self] = Sum(self.output.ranks, part=float(state[a] @ state[b]))
+        return [state[self]]
+
     def forward(self, state: State) -> None:
-        ranks, (a, b) = self.output.ranks, self.inputs
-        state[self.output] = owned(ranks, ranks.dot(state[a], state[b]))
+        if self not in state:
+            self.sums(state)
+        state[self.output] = as_array(state.pop(self))
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         pairs = zip(self.inputs, reversed(self.inputs), strict=True)
-        return [(a, Transposed(Column(a.ranks, self.state[b]))) for a, b in pairs if a.active]
+        return [(a, Transposed(Column(a.ranks, self.state[b], a))) for a, b in pairs if a.active]
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
         ranks, (a, b) = self.output.ranks, self.inputs
-        identity = Selection.identity(ranks, a.size)
+        identity = Selection.on(a)
         return [Curve(a, b, identity, shared(ranks, multiplier))] if a.active and b.active else []
 
 
@@ -149,23 +165,17 @@ class Integral:
         return second_derivatives(self.slots, weighted, self.active)
 
     @cached_property
-    def is_dear_quadratic(self) -> bool:
-        """Whether it is quadratic in its active inputs, but has a rule of high degree."""
-        slots, integrals = self.slots, self.form.integrals()
-        active = {slots.holders[k] for k in self.active}
+    def is_quadratic(self) -> bool:
+        """Whether it is a number that is quadratic in its active inputs, which are fields."""
+        slots = self.slots
         if self.form.arguments() or any(slots.variables[k].scalar for k in self.active):
             return False
-        operands = (
-            operand
-            for integral in integrals
-            for term in unique_pre_traversal(integral.integrand())
-            for operand in breaks_polynomials(term)
-        )
-        return (
-            not all(map(is_exact, integrals))
-            and all(active.isdisjoint(extract_coefficients(operand)) for operand in operands)
-            and all(hessian.constant for *_, hessian in self.hessians)
-        )
+        return slots.is_polynomial(self.form) and all(h.constant for *_, h in self.hessians)
+
+    @cached_property
+    def is_dear(self) -> bool:
+        """Whether it has a rule of high degree."""
+        return not all(map(is_exact, self.form.integrals()))
 
     def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
         """What the Hessians need beyond the inputs, and the factor they take."""
@@ -176,7 +186,7 @@ class Diagonal:
     """The template of the diagonal of a 2-form that does not depend on the controls."""
 
     def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
-        slots = Slots(ranks, list(inputs.values()))
+        self.slots = slots = Slots(ranks, list(inputs.values()))
         if slots.active:
             raise Unreadable("a diagonal depends on the control")
         self.value = Compiled(slots, slots.substitute(form, list(inputs)), diagonal=True)
@@ -231,7 +241,7 @@ class Interpolant:
         return [multiplier / self._sharing] if self.hessians else [], 1.0
 
 
-class TemplateNode(MatrixNode):
+class TemplateNode(ExplicitNode):
     """An integral or an interpolant of ``inputs``."""
 
     def __init__(self, template: Integral | Interpolant, inputs: list[Variable], output: Variable):

@@ -1,7 +1,8 @@
 """Integrals that are quadratic in what the control changes, but dear to assemble.
 
-A misfit to an expression such as ``sin(pi * x)`` gets a rule of high degree. Its Taylor
-expansion of second order is exact, and costs one product with a matrix.
+A misfit to an expression such as ``sin(pi * x)`` gets a rule of high degree, and one in a time
+loop is assembled in every step. Its Taylor expansion of second order is exact, and costs one
+product with a matrix.
 """
 
 from __future__ import annotations
@@ -13,58 +14,75 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from ..graph.node import State
 from ..graph.operators import Column, Linear, Transposed
-from ..graph.variables import Variable, owned, shared
-from .explicit import TemplateNode
+from ..graph.sums import Sum, settle
+from ..graph.variables import Variable, agreed, shared
+from .explicit import Integral, TemplateNode
 
 #: Below this part of the terms that it is the sum of, a value has lost too many digits.
 _CANCELLED = 0.05
 
 
-class _Anchor(NamedTuple):
+class _Expansion(NamedTuple):
+    """The integral at ``arrays`` is the sum of ``terms``."""
+
     arrays: list[Array]
-    value: float
+    terms: list[Sum]
     slopes: dict[int, Array]
 
 
 class QuadraticNode(TemplateNode):
-    """Expands about the last point at which its derivative was assembled."""
+    """Expands about the last point at which its derivative was assembled.
 
-    _anchor: _Anchor | None = None
-    #: The last expansion. The derivative is most often wanted where the value just was.
-    _latest: _Anchor | None = None
+    The state remembers the expansion, as the derivative is often wanted where the value was.
+    """
 
-    def _expanded(self, state: State) -> _Anchor | None:
+    template: Integral
+    _anchor: _Expansion | None = None
+
+    def _remembered(self, state: State) -> _Expansion | None:
+        known, arrays = state.get(self), (state[source] for source in self.inputs)
+        return known if known and all(map(operator.is_, arrays, known.arrays)) else None
+
+    def _expanded(self, state: State) -> _Expansion | None:
         anchor, ranks = self._anchor, self.output.ranks
         arrays = [state[source] for source in self.inputs]
         data = (k for k, source in enumerate(self.inputs) if not source.active)
         if anchor is None or any(arrays[k] is not anchor.arrays[k] for k in data):
             return None
-        if self._latest and all(map(operator.is_, arrays, self._latest.arrays)):
-            return self._latest
         moves = {k: arrays[k] - anchor.arrays[k] for k in anchor.slopes}
-        slopes = dict(anchor.slopes)
+        slopes, names = dict(anchor.slopes), self.names(self.inputs)
         for i, j, hessian in self.template.hessians:
-            matrix = hessian.operator(arrays, self.names(self.inputs))
+            matrix = hessian.operator(arrays, names)
             slopes[i] = slopes[i] + matrix.apply(moves[j])
             if i != j:
                 slopes[j] = slopes[j] + matrix.apply_transpose(moves[i])
-        terms = [anchor.value]
-        terms += [0.5 * ranks.dot(at[k], moves[k]) for at in (anchor.slopes, slopes) for k in moves]
-        accurate = abs(sum(terms)) > _CANCELLED * sum(map(abs, terms))
-        self._latest = _Anchor(arrays, sum(terms), slopes) if accurate else None
-        return self._latest
+        parts = (0.5 * float(at[k] @ moves[k]) for at in (anchor.slopes, slopes) for k in moves)
+        state[self] = _Expansion(arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes)
+        return state[self]
+
+    def sums(self, state: State) -> list[Sum]:
+        expansion = self._expanded(state)
+        return expansion.terms if expansion else []
 
     def forward(self, state: State) -> None:
-        if expanded := self._expanded(state):
-            state[self.output] = owned(self.output.ranks, expanded.value)
-        else:
-            super().forward(state)
+        if expansion := self._remembered(state) or self._expanded(state):
+            if expansion.terms[-1].part is not None:
+                settle(self.output.ranks, expansion.terms)
+            terms = [term.known for term in expansion.terms]
+            if abs(sum(terms)) > _CANCELLED * sum(map(abs, terms)):
+                state[self.output] = agreed(self.output.ranks, sum(terms))
+                return
+            del state[self]
+        super().forward(state)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
-        ranks = self.output.ranks
-        if not (here := self._expanded(self.state)):
+        ranks, template = self.output.ranks, self.template
+        if not (self.keeps and (template.is_dear or template.slots.is_in_loop)):
+            return super().assemble_jacobians()
+        if not (here := self._remembered(self.state)):
             arrays = [self.state[source] for source in self.inputs]
-            slopes = {k: jacobian.vector(arrays) for k, jacobian in self.template.jacobians}
-            here = _Anchor(arrays, shared(ranks, self.state[self.output]), slopes)
-            self._anchor = here if self.keeps else None
-        return [(self.inputs[k], Transposed(Column(ranks, s))) for k, s in here.slopes.items()]
+            slopes = {k: jacobian.vector(arrays) for k, jacobian in template.jacobians}
+            value = Sum(ranks, shared(ranks, self.state[self.output]))
+            here = self._anchor = _Expansion(arrays, [value], slopes)
+        sources = ((self.inputs[k], slope) for k, slope in here.slopes.items())
+        return [(source, Transposed(Column(ranks, slope, source))) for source, slope in sources]

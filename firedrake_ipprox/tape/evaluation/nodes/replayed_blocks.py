@@ -18,6 +18,7 @@ from ...upstream.types import Holder
 from ..forms.templates import holding
 from ..graph.failures import together
 from ..graph.node import Node, State, Sweep, accumulate
+from ..graph.sums import as_array
 from ..graph.variables import Variable
 from .repairs import repaired
 
@@ -127,7 +128,7 @@ class BlockNode(Node):
 
     def tangent(self, dots: Sweep) -> None:
         given = {
-            v: source.primal(dots[source] if source in dots else np.zeros(source.size))
+            v: source.primal(as_array(dots[source]) if source in dots else np.zeros(source.size))
             for v, source in self._moving(self.sources)
         }
         with self._installed(tlm_value=given):
@@ -140,7 +141,7 @@ class BlockNode(Node):
     def _reverse(self, bars: Sweep, name: str, method: str, **values: Any) -> dict[Any, Any]:
         """Sweep back from ``bars`` in the variables' attribute ``name``, and return those."""
         values[name] = {
-            v: result.dual(bars[result] if result in bars else np.zeros(result.size))
+            v: result.dual(as_array(bars[result]) if result in bars else np.zeros(result.size))
             for v, result in self._moving(self.results)
         }
         with self._installed(**values):

@@ -17,6 +17,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from ..graph.failures import together
 from ..graph.node import Node, State, Sweep, accumulate
+from ..graph.sums import as_array
 from ..graph.variables import Variable, owned, shared
 
 
@@ -49,7 +50,7 @@ class FunctionalNode(Node):
         self._seed: Array | None = None
 
     def _call(self, method: Callable[..., Any], values: Any) -> Any:
-        given = like_controls(self.functional, [v.primal(values[v]) for v in self.inputs])
+        given = like_controls(self.functional, [v.primal(as_array(values[v])) for v in self.inputs])
         with self._guard():
             return together(self.output.ranks, lambda: method(given))
 
@@ -79,10 +80,11 @@ class FunctionalNode(Node):
             dots[self.output] = self.output.flatten(self._call(self.functional.tlm, dots))
 
     def adjoint(self, bars: Sweep, remember: bool) -> None:
+        seed = as_array(bars[self.output]) if self.output in bars else None
         if remember:
-            self._seed = bars.get(self.output)
-        if self.output in bars:
-            self._collect(bars, *self._derivative(bars[self.output]))
+            self._seed = seed
+        if seed is not None:
+            self._collect(bars, *self._derivative(seed))
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
         self.adjoint(bars, False)
@@ -177,10 +179,8 @@ class ConstraintNode(Node):
             self._state, self._rows = state, None
 
     def tangent(self, dots: Sweep) -> None:
-        local = [
-            sum(part @ dots[v] for v, part in zip(self.inputs, row, strict=True))
-            for row in self.rows
-        ]
+        changes = [as_array(dots[source]) for source in self.inputs]
+        local = [sum(map(np.dot, row, changes)) for row in self.rows]
         dots[self.output] = owned(self.ranks, self.ranks.add(np.array(local)))
 
     def _pull(self, bars: Sweep, seed: Array, rows: list[list[Array]]) -> None:
@@ -190,17 +190,17 @@ class ConstraintNode(Node):
                 accumulate(bars, source, weight * part)
 
     def adjoint(self, bars: Sweep, remember: bool) -> None:
-        seed = bars.get(self.output, np.empty(0))
+        seed = as_array(bars.get(self.output, np.empty(0)))
         self._seed = seed if remember else self._seed
         self._pull(bars, seed, self.rows)
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
         """The curvature is a difference of Jacobians: few constraints offer their own."""
         self.adjoint(bars, False)
-        size, speed = (
-            max(self.ranks.max(np.abs(s[v]), 0.0) for v in self.inputs) for s in (self._state, dots)
-        )
+        changes = {source: as_array(dots[source]) for source in self.inputs}
+        both = ([s[source] for source in self.inputs] for s in (self._state, changes))
+        size, speed = self.ranks.largest([np.abs(np.hstack(s)).max(initial=0.0) for s in both])
         step = 1e-7 * (size or 1.0) / (speed or 1.0)
-        moved = {source: self._state[source] + step * dots[source] for source in self.inputs}
+        moved = {source: self._state[source] + step * changes[source] for source in self.inputs}
         self._pull(bars, self._seed / step, together(self.ranks, lambda: self._jacobian(moved)))
         self._pull(bars, -self._seed / step, self.rows)

@@ -167,7 +167,7 @@ class Reader:
     ) -> Variable:
         extra = [output.space] if kind is Interpolant else []
         template = self.library.get(kind, form, inputs, *extra)
-        quadratic = isinstance(template, Integral) and template.is_dear_quadratic
+        quadratic = isinstance(template, Integral) and template.is_quadratic
         kind = QuadraticNode if quadratic else TemplateNode
         return self.add(kind(template, list(inputs.values()), output))
 
@@ -198,7 +198,9 @@ class Reader:
             return self.add(CopyNode([source], output))
         if source.space == output.space:
             return source
-        return self.add(AffineNode([(source, Column(self.ranks, np.ones(output.size)))], output))
+        ones = Column(self.ranks, np.ones(output.size))
+        spread = Selection.on(output) if output.is_float else ones
+        return self.add(AffineNode([(source, spread)], output))
 
     def _assign(self, statement: Statement) -> Variable:
         block, output = statement.block, self.output(statement.outputs[0])

@@ -1,0 +1,38 @@
+"""The order of a forward sweep, in which the integrals of all time steps are added at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from firedrake_ipprox.core.problem.ranks import Ranks
+
+from .node import MatrixNode, Node, State
+from .sums import settle
+from .variables import Variable
+
+
+class Schedule:
+    """Puts off the ``nodes`` of floats that no field depends on, such as an objective's terms."""
+
+    def __init__(self, ranks: Ranks, nodes: Sequence[Node]) -> None:
+        self.ranks, self._early, self._late = ranks, list[Node](), list[Node]()
+        needed = set[Variable]()
+        for node in reversed(nodes):
+            plain = isinstance(node, MatrixNode) and node.output.is_float and not node.scripted
+            if plain and needed.isdisjoint(node.outputs):
+                self._late.append(node)
+            else:
+                self._early.append(node)
+                needed.update(node.reads)
+        self._early.reverse()
+        self._late.reverse()
+        later = {variable for node in self._late for variable in node.outputs}
+        self._ready = [node for node in self._late if later.isdisjoint(node.inputs)]
+
+    def run(self, state: State, scripted: bool) -> None:
+        """Fill ``state``; if ``scripted``, in the way of the script."""
+        for node in self._early:
+            (node.rerun if scripted else node.forward)(state)
+        settle(self.ranks, [each for node in self._ready for each in node.sums(state)])
+        for node in self._late:
+            node.forward(state)
