@@ -100,10 +100,11 @@ class PrimalDual(Method):
             self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
         while True:
             iteration, point = self._begin(constraints, nu)
+            has_idle = self.oracle.geometry.ranks.any(~self.free)
             for iterate in self._past_stalls(iteration, point):
                 yield iterate
                 self.here = here = iteration.here
-                pull = pull_on_idle(here, self.free)
+                pull = pull_on_idle(here, self.free) if has_idle else None
                 size = self.oracle.geometry.dual_norm(pull) if pull is not None else 0.0
                 if size > _FELT * self.accuracy.at(here.point).stationarity:
                     self.oracle.log("Freeing entries of the control that have begun to matter.")

@@ -45,9 +45,9 @@ def free_entries(start: Linearisation) -> Array:
 
 
 def pull_on_idle(here: Linearisation, free: Array) -> Array | None:
-    """The dual residual of the entries that are not ``free``, if there are any."""
+    """The dual residual of the entries that are not ``free``, if R is separable."""
     term = here.oracle.regularization.separable
-    if term is None or not here.oracle.geometry.ranks.any(~free):
+    if term is None:
         return None
     idle = ~free & ~are_equal(term.lower, term.upper)
     return idle * term.residual(here.point.x, here.gradient)

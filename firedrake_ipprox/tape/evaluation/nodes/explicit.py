@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -88,31 +89,29 @@ class ArithmeticNode(ExplicitNode):
         self.formula = cache(formula)
         self._active = [k for k, source in enumerate(inputs) if source.active]
 
-    def _evaluate(self, state: State, *indices: int) -> float:
+    def _evaluate(self, state: State, derivatives: Iterable[tuple[int, ...]]) -> list[float]:
         arguments = [np.float64(shared(self.output.ranks, state[source])) for source in self.inputs]
         with np.errstate(all="ignore"):
-            return float(self.formula(indices)(*arguments))
-
-    def _operator(self, value: float) -> Linear:
-        return Factor(self.output.ranks, value)
+            return [float(self.formula(indices)(*arguments)) for indices in derivatives]
 
     def forward(self, state: State) -> None:
-        value = self._evaluate(state)
-        if not np.isfinite(value):
+        (value,) = self._evaluate(state, [()])
+        if not math.isfinite(value):
             raise EvaluationError("float arithmetic on the tape gave NaN or infinity")
         state[self.output] = agreed(self.output.ranks, value)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
-        return [
-            (self.inputs[k], self._operator(self._evaluate(self.state, k))) for k in self._active
-        ]
+        slopes = zip(self._active, self._evaluate(self.state, zip(self._active)), strict=True)
+        return [(self.inputs[k], Factor(self.output.ranks, slope)) for k, slope in slopes]
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
-        factor, curves = shared(self.output.ranks, multiplier), []
-        for i, j in combinations_with_replacement(self._active, 2):
-            if value := self._evaluate(self.state, i, j):
-                curves += curve(self.inputs, i, j, self._operator(value), factor)
-        return curves
+        ranks, pairs = self.output.ranks, list(combinations_with_replacement(self._active, 2))
+        return [
+            block
+            for (i, j), value in zip(pairs, self._evaluate(self.state, pairs), strict=True)
+            if value
+            for block in curve(self.inputs, i, j, Factor(ranks, value), shared(ranks, multiplier))
+        ]
 
 
 class PairingNode(ExplicitNode):
