@@ -8,7 +8,7 @@ import scipy.sparse
 from firedrake import *
 from firedrake.adjoint import *
 
-from firedrake_ipprox import minimize
+from firedrake_ipprox import StateConstraint, minimize
 
 both = pytest.mark.parallel([1, 2])
 smooth_methods = pytest.mark.parametrize("method", ["newton", "lbfgs"])
@@ -192,3 +192,45 @@ def capped(level):
 def matches(result, optimum):
     """For a convex problem, the complementarity bounds the distance from the optimum."""
     return result.objective == pytest.approx(optimum, rel=1e-6, abs=1.1 * result.complementarity)
+
+
+class FedLoop:
+    """A time loop with a scalar control, scalar data and integrals in each of its ``steps``.
+
+    The conductivity changes in each step if it ``varies``.
+    """
+
+    def __init__(self, steps, varies=False):
+        mesh = UnitSquareMesh(3, 3)
+        self.V, self.R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+        self.steps, self.varies, self.x = steps, varies, SpatialCoordinate(mesh)
+
+    def controls(self, size):
+        """A source, and its strength in each step."""
+        with stop_annotating():
+            rates = [Function(self.R).assign(size * (1 + k % 3)) for k in range(self.steps)]
+            return [Function(self.V).interpolate(size * (1 + self.x[1])), *rates]
+
+    def run(self, source, *rates):
+        """The objective, and the heat after each step."""
+        y, old, rate, time = Function(self.V), Function(self.V), Function(self.R), Function(self.R)
+        v, dt, x = TestFunction(self.V), 1 / self.steps, self.x
+        F = ((y - old) / dt - source - rate * x[0] - time) * v * dx
+        F += (1 + time if self.varies else 1) * inner(grad(y), grad(v)) * dx
+        solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, y))
+        J, heats = assemble(0.1 * source**2 * dx), []
+        for k, given in enumerate(rates):
+            time.assign(k * dt)
+            rate.assign(given)
+            solver.solve()
+            old.assign((1 - 0.1 * dt * time) * y)
+            heats.append(assemble(y * dx))
+            J += dt * (assemble((y - 1 - time) ** 2 * dx) + assemble(0.1 * rate**2 * dx))
+            J += dt * heats[-1] ** 2
+        return (1 + J) ** 2, heats
+
+    def taped(self):
+        controls = self.controls(0.0)
+        J, heats = self.run(*controls)
+        caps = [StateConstraint(heat, upper=0.7) for heat in heats]
+        return ReducedFunctional(J, [*map(Control, controls)]), caps
