@@ -8,10 +8,9 @@ from cases import Case
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
+from solvers import MULTIGRID, SCRIPTS
 
 from firedrake_ipprox import Result, StateConstraint, minimize
-
-MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "mg"}
 
 
 def _tracking(y_d: Any, alpha: float, measure: Any = dx) -> Any:
@@ -167,8 +166,8 @@ class Waves:
 
 
 def named(name: str, n: int) -> Any:
-    """A problem of this file, of ``cases`` or of ``deblurring``."""
-    makers = {
+    """A problem of this file, of ``cases``, of ``deblurring`` or of ``solvers``."""
+    makers = SCRIPTS | {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
         "contact": contact,

@@ -41,7 +41,7 @@ class Options:
     @property
     def wanted_solver(self) -> str:
         """The solver of the KKT system that is asked for at every step, if any."""
-        named = self.preconditioner in ("factorisation", "multigrid")
+        named = self.preconditioner in ("factorisation", "feedback", "multigrid")
         return self.preconditioner if named else "factorisation" * (self.kkt == "always")
 
     def allows(self, solver: str) -> bool:

@@ -38,7 +38,7 @@ _CHOICES = {
     "kkt": ("auto", "always", "never"),
     "hessian": ("auto", "exact", "differences", "lbfgs"),
     "barrier_rule": ("auto", "adaptive", "monotone"),
-    "preconditioner": ("auto", "control", "factorisation", "multigrid"),
+    "preconditioner": ("auto", "control", "factorisation", "feedback", "multigrid"),
     "safeguards": (True, False),
     "check": (True, False),
 }

@@ -78,13 +78,18 @@ class ConjugateGradients:
             small(residual)
         return x, extra
 
+    @property
+    def pairs(self) -> tuple[Array, Array]:
+        """The stored directions, which are conjugate and have unit curvature, and their images."""
+        return self._directions[: self._stored], self._images[: self._stored]
+
     def forget(self) -> None:
         """Drop the directions, as the operator has changed. ``iterations`` counts on."""
         self._stored = 0
 
     def _new_part(self, direction: Array) -> Array | None:
         """The part of ``direction`` that is conjugate to the stored ones, unless only round-off."""
-        directions, images = self._directions[: self._stored], self._images[: self._stored]
+        directions, images = self.pairs
         sums = self.ranks.add(np.append(images @ direction, direction @ direction))
         size = before = sums[-1]
         if self._stored:

@@ -1,22 +1,30 @@
-"""The reduced equation by conjugate gradients, with the cheapest preconditioner that works."""
+"""The reduced equation by conjugate gradients, or by a solver of the KKT system if that is cheaper."""
 
 import math
+from functools import partial
 
-from ..problem.protocol import KKTSolver
-from ..problem.ranks import Array, Operator
-from .conjugate_gradients import ConjugateGradients
+import numpy as np
+
+from ..problem.protocol import KKTFactorisation, KKTIteration, KKTSolver, Sides
+from ..problem.ranks import TINY, Array, Operator
+from .conjugate_gradients import ConjugateGradients, NegativeCurvature
+from .low_rank import LowRank
+import os
+LEARNS=not os.environ.get("NOLR")
 from .reduced import Reduced, ReducedSolver
 
-#: Limits on the iterations of one solve: plain, and with a KKT solver, by whether it factorises.
-_MAX_ITERATIONS, _KKT_ITERATIONS = 1000, {True: 30, False: 6}
+#: Limits on the iterations of one solve: plain, and with a KKT factorisation.
+_MAX_ITERATIONS, _KKT_ITERATIONS = 1000, 30
 #: Economical factors get so many, before they are made with care.
 _FEW = 12
 #: The next step will need two or three times as many, so this part of its cost is enough.
 _LABORIOUS = 0.25
-#: An iterative KKT solver that leaves so many times the tolerance does not suit the problem.
-_USELESS = 100
 #: A solve leaves at most this part of its right-hand side.
 _FORCING = 0.1
+#: The error of ``c' dx`` may be this part of it, in the norm of ``sigma``, and of a new slack.
+_MISS, _OF_SLACK = 0.01, 0.5
+#: No step leaves less than this part of a slack.
+_LEAST_SLACK = 0.005
 
 
 class Krylov(ReducedSolver):
@@ -29,12 +37,16 @@ class Krylov(ReducedSolver):
     def __init__(self, free: Array) -> None:
         self.free, self._laborious = free, False
         self._announced: KKTSolver | None = None
+        self._kkt: KKTSolver | None = None
+        self._low_rank: LowRank | None = None
+        self._plain: Operator | None = None
 
     def update(self, matrix: Reduced) -> None:
+        if self._low_rank and self._plain and self._kkt is None:
+            self._low_rank.learn(*self._cg.pairs)
         self.matrix, self.oracle, point = matrix, matrix.here.oracle, matrix.here.point
         self._offer, self._impatient = matrix.hessian.kkt_solver(matrix.here), self._laborious
-        self._kkt: KKTSolver | None = None
-        self._plain: Operator | None = None
+        self._kkt = self._plain = None
         ranks, sizes = self.oracle.geometry.ranks, (len(point.x), len(point.c))
         self._cg = ConjugateGradients(ranks, *sizes, self.oracle.barrier.ranks)
 
@@ -44,18 +56,18 @@ class Krylov(ReducedSolver):
         self._impatient |= self._kkt is not None
         self.matrix, self._kkt, self._plain = matrix, None, None
 
-    def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        self._rhs = self.free * rhs
-        self._tolerance = min(tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs))
-        self._residual, self._before = math.inf, 0.0
+    def solve(self, rhs: Sides[Array], tolerance: float, rough: bool = False) -> Sides[Array]:
+        self._given, self._tolerance, self._rough = rhs, tolerance, rough
+        self._rhs: Array | None = None
         while self._offer:
             kkt, cost = self._offer
             if self._kkt is None:
-                budget = 0 if self._impatient else max(int(cost) - self._cg.iterations, 0)
-                solution = self._iterate(self._by_plain, budget)
-                self._laborious = self._cg.iterations > _LABORIOUS * cost
-                if self._residual <= self._tolerance:
-                    return solution
+                budget = 0 if self._impatient else int(cost) - self._cg.iterations
+                if budget > 0:
+                    solution = self._iterate(self._by_plain, budget)
+                    self._laborious = self._cg.iterations > _LABORIOUS * cost
+                    if self._converged:
+                        return solution
                 self._prepare(kkt)
             if found := self._solution_with(kkt):
                 return found
@@ -63,15 +75,24 @@ class Krylov(ReducedSolver):
             self._kkt, self._offer = None, self.matrix.hessian.kkt_solver(self.matrix.here)
         return self._iterate(self._by_plain, _MAX_ITERATIONS)
 
-    def _solution_with(self, kkt: KKTSolver) -> tuple[Array, Array] | None:
+    def _prepare(self, kkt: KKTSolver) -> None:
+        if kkt is not self._announced:
+            self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
+        matrix = self.matrix
+        floor = matrix.hessian.scale * self.oracle.geometry.weights
+        kkt.failed = not matrix.here.problem.prepare(kkt, matrix.shifted, floor, self.free)
+        self.oracle.counts["factorisations"] += isinstance(kkt, KKTFactorisation) and not kkt.failed
+        self._kkt, self._announced, self._laborious = kkt, kkt, True
+
+    def _solution_with(self, kkt: KKTSolver) -> Sides[Array] | None:
         """Unless it fails, even without its short cuts."""
         while not kkt.failed:
-            doubtful, end = kkt.economical and kkt.factorises, self._cg.iterations + _FEW
-            limit = _FEW if doubtful else _KKT_ITERATIONS[kkt.factorises]
-            solution = self._iterate(self._by_kkt, limit)
-            kkt.failed |= not kkt.factorises and self._residual > _USELESS * self._tolerance
-            slow = doubtful and self._residual > self._tolerance and self._cg.iterations >= end
-            if not (slow or kkt.failed):
+            if isinstance(kkt, KKTIteration):
+                solution = self._all_at_once(kkt)
+            else:
+                assert isinstance(kkt, KKTFactorisation)
+                solution = self._factorised(kkt)
+            if not kkt.failed:
                 return solution
             if kkt.economical:
                 self.oracle.log(f"Making the {kkt.name} without short cuts, which fail.")
@@ -79,35 +100,58 @@ class Krylov(ReducedSolver):
                 self._prepare(kkt)
         return None
 
-    def _iterate(self, precondition: Operator, limit: int) -> tuple[Array, Array]:
-        return self._cg.solve(self._action, self._rhs, self._is_small, precondition, limit)
+    def _factorised(self, kkt: KKTFactorisation) -> Sides[Array]:
+        end = self._cg.iterations + _FEW
+        solution = self._iterate(kkt.inverse, _FEW if kkt.economical else _KKT_ITERATIONS)
+        kkt.failed = kkt.economical and not self._converged and self._cg.iterations >= end
+        return solution
+
+    def _all_at_once(self, kkt: KKTIteration) -> Sides[Array]:
+        rhs, before, oracle = self._given, kkt.iterations, self.oracle
+        excess = None if self._rough else self._excess
+        step = self.matrix.here.problem.solve(kkt, rhs, self._tolerance, excess)
+        oracle.counts["linear"] += kkt.iterations - before
+        value = oracle.geometry.ranks.dot(rhs.x, step.x) + oracle.barrier.ranks.dot(rhs.c, step.c)
+        if value < 0 and not kkt.failed:
+            raise NegativeCurvature(step.x, value)
+        return step
+
+    def _excess(self, step: Sides[Array], errors: Sides[Array]) -> float:
+        """An error in ``c' dx`` is not in the next multiplier, but the next slack has it."""
+        barrier, slack, sigma = self.oracle.barrier, self.matrix.here.point.slack, self.matrix.sigma
+        room = np.maximum(slack + barrier.slack_change(step.c), _LEAST_SLACK * slack)
+        used = barrier.ranks.max(np.abs(barrier.slack_change(errors.c)) / room, 0.0)
+        miss, whole = barrier.ranks.dots(*((dc, sigma.c * dc) for dc in (errors.c, step.c)))
+        residual = self.oracle.geometry.dual_norm(self.free * errors.x)
+        import os
+        if os.environ.get("V"): print(f"         res {residual/self._tolerance:.1e} slack {used/_OF_SLACK:.1e} en {math.sqrt(miss / (whole or TINY)) / _MISS:.1e}")
+        return max(
+            residual / self._tolerance, used / _OF_SLACK, math.sqrt(miss / (whole or TINY)) / _MISS
+        )
+
+    def _iterate(self, precondition: Operator, limit: int) -> Sides[Array]:
+        if self._rhs is None:
+            self._rhs = self.free * (self._given.x + self.matrix.here.pullback(self._given.c))
+            self._enough = min(self._tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs))
+        b=self._cg.iterations
+        try: return Sides(*self._cg.solve(self._action, self._rhs, self._is_small, precondition, limit))
+        finally:
+            if os.environ.get("V"): print("   c its", self._cg.iterations-b)
 
     def _action(self, dx: Array) -> tuple[Array, Array]:
         self.oracle.counts["linear"] += 1
         image, dc = self.matrix.action(dx)
         return self.free * image, dc
 
-    def _prepare(self, kkt: KKTSolver) -> None:
-        if kkt is not self._announced:
-            self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
-        kkt.failed = not self.matrix.here.problem.prepare(kkt, self.matrix.shifted, self.free)
-        self.oracle.counts["factorisations"] += kkt.factorises and not kkt.failed
-        self._kkt, self._announced, self._laborious = kkt, kkt, True
-
     def _by_plain(self, residual: Array) -> Array:
-        self._plain = self._plain or self.matrix.preconditioner(0.0, self.free)
+        if self._plain is None:
+            self._plain = self.matrix.preconditioner(0.0, self.free)
+            if self.matrix.hessian.is_exact and LEARNS:
+                ranks = self.oracle.geometry.ranks
+                self._low_rank = self._low_rank or LowRank(ranks, len(residual))
+                self._plain = self._low_rank.inverse(self._plain)
         return self._plain(residual)
 
-    def _by_kkt(self, residual: Array) -> Array:
-        assert self._kkt is not None
-        primal = self._kkt.solve(residual, self._tolerance / self._residual)
-        self.oracle.counts["linear"] += self._kkt.iterations
-        self._before = self._residual
-        return primal
-
     def _is_small(self, residual: Array) -> bool:
-        self._residual = self.oracle.geometry.dual_norm(residual)
-        if self._kkt and self._before:
-            self._kkt.observe(self._residual / self._before)
-        self._before = 0.0
-        return self._residual <= self._tolerance or bool(self._kkt and self._kkt.failed)
+        self._converged = self.oracle.geometry.dual_norm(residual) <= self._enough
+        return self._converged

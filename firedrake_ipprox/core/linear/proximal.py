@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..problem.oracle import Oracle
+from ..problem.protocol import Sides
 from ..problem.ranks import EPSILON, Array, Operator
 from ..terms.nonsmooth import Nonsmooth
 from .conjugate_gradients import ConjugateGradients
@@ -42,14 +43,14 @@ class ProximalSolver(ReducedSolver):
         self.regularization = oracle.regularization
         self.term, self.turn = Nonsmooth(oracle.regularization), 1
 
-    def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        self.x, self.derivative = self.matrix.here.point.x, -rhs
-        _, hessian, _, metric, shift = self.matrix
+    def solve(self, rhs: Sides[Array], tolerance: float, rough: bool = False) -> Sides[Array]:
+        here, hessian, _, metric, shift = self.matrix
+        self.x, self.derivative = here.point.x, -(rhs.x + here.pullback(rhs.c))
         self.scale = hessian.scale + shift * metric.volume / self.geometry.volume
         subgradient = self.geometry.primal(self.term.subgradient)
         target, subgradient, dc = self._minimise(subgradient, tolerance, max(self.turn - 1, 1))
         self.term.subgradient = self.geometry.dual(subgradient)
-        return target - self.x, dc
+        return Sides(target - self.x, dc)
 
     def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
         """The barrier's part of the action on ``dx``, and ``c' dx``, if slacks hardly feel it."""

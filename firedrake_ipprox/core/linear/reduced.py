@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..problem.geometry import Geometry
 from ..problem.linearisation import Linearisation
-from ..problem.protocol import Sigma
+from ..problem.protocol import Sides, Sigma
 from ..problem.ranks import Array, Operator
 from .hessians import Hessian
 
@@ -46,8 +46,9 @@ class ReducedSolver(ABC):
         self.update(matrix)
 
     @abstractmethod
-    def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        """``dx`` and ``c' dx``, to a residual of ``tolerance`` in the dual norm.
+    def solve(self, rhs: Sides[Array], tolerance: float, rough: bool = False) -> Sides[Array]:
+        """``dx`` and ``c' dx`` for the dual vector ``rhs.x + c'^T rhs.c``.
 
+        The residual is below ``tolerance`` in the dual norm, unless a ``rough`` estimate will do.
         Raises ``NegativeCurvature`` if it finds that the matrix is not positive.
         """

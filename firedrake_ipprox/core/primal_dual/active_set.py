@@ -83,7 +83,7 @@ def _model_minimiser(
             derivative = derivative + here.hessian(jump)[0]
         rhs = -(derivative + weights * (term.l1 * np.sign(guess) + term.quadratic * x))
         solver.update(Reduced(here, hessian, sigma, geometry))
-        x = np.where(moving, x + solver.solve(rhs, tolerance)[0], guess)
+        x = np.where(moving, x + solver.solve(Sides(rhs, 0 * here.point.c), tolerance).x, guess)
         derivative = here.gradient + here.hessian(x - start)[0]
         clipped = np.where(moving, np.clip(x, lower, upper), x)
         residual = geometry.dual_norm(term.residual(clipped, derivative))

@@ -28,7 +28,7 @@ class Search(NamedTuple):
 def predict(system: NewtonSystem, errors: Errors) -> Direction:
     """The affine-scaling direction, which aims at no complementarity at all."""
     tolerance = _PREDICTOR_FORCING * max(errors.complementarity / errors.length, errors.tolerance)
-    return system.solve(system.terms.affine_targets(), tolerance)
+    return system.solve(system.terms.affine_targets(), tolerance, rough=True)
 
 
 def correct(system: NewtonSystem, errors: Errors, nu: float, affine: Direction | None) -> Search:

@@ -26,6 +26,8 @@ from .inertia import Inertia
 
 #: The shift may rise so many times in one step.
 _MAX_SHIFTS = 40
+#: The errors of tangent and adjoint solves may take this part of a step's tolerance.
+_SHARE = 0.01
 
 
 class Errors(NamedTuple):
@@ -71,6 +73,8 @@ class NewtonSystem:
         self.solver.update(self._shifted())
         residual = geometry.dual_norm(self.free * (here.gradient + terms.multiplier().x))
         sizes = residual, goal.stationarity, self.accuracy.length(point)
+        #: The size of the dual vectors that those solves are to find.
+        self._typical = max(residual, self.accuracy.size(point) / sizes[2])
         return Errors(*sizes, terms.complementarity(), terms.infeasibility(), point.objective)
 
     def _shifted(self) -> Reduced:
@@ -94,14 +98,17 @@ class NewtonSystem:
         self.matrix = self.matrix._replace(sigma=self.terms.sigma())
         self.solver.update(self.matrix)
 
-    def solve(self, targets: list[Array], tolerance: float, miss: Array | None = None) -> Direction:
+    def solve(
+        self, targets: list[Array], tolerance: float, miss: Array | None = None, rough: bool = False
+    ) -> Direction:
         """The direction for ``targets``, if the quantities change by ``c' du + miss``."""
-        intercept = self.terms.intercept(targets)
+        here, intercept = self.here, self.terms.intercept(targets)
         multiplier = intercept.c if miss is None else intercept.c + self.matrix.sigma.c * miss
-        rhs = -(self.here.gradient_with(multiplier) + intercept.x)
+        rhs = Sides(-(here.gradient + intercept.x), here.multiplier - multiplier)
         for _ in range(_MAX_SHIFTS):
             try:
-                dx, dc = self.solver.solve(rhs, tolerance)
+                with here.problem.loosely(_SHARE * tolerance / self._typical):
+                    dx, dc = self.solver.solve(rhs, tolerance, rough)
                 return self.terms.direction(targets, Sides(dx, dc if miss is None else dc + miss))
             except NegativeCurvature as found:
                 self.inertia.correct(found)

@@ -1,6 +1,8 @@
 """What the core needs to know about a smooth objective F and quantities c."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
@@ -45,36 +47,59 @@ Sigma = Sides[BlockDiagonal]
 
 
 class KKTSolver(ABC):
-    """Solves with ``L'' + c'^T sigma.c c' + sigma.x`` on the ``free`` entries, nearly exactly."""
+    """Solves with ``L'' + c'^T sigma.c c' + sigma.x`` on the ``free`` entries.
+
+    It works on the system in control, states and adjoints, and is of one of the kinds below.
+    """
 
     #: What the log calls it.
     name: str
-    #: Whether it is a factorisation, so that further solves are cheap.
-    factorises = False
     #: Whether it takes short cuts, which it gives up if they do not work.
     economical = False
     #: Whether it has broken down, and is not to be offered again.
     failed = False
-    #: Those of its last solve.
-    iterations = 0
 
     @abstractmethod
     def work(self) -> float:
         """What a step with it is expected to cost, in a unit of the problem's."""
 
     @abstractmethod
-    def prepare(self, sigma: Sigma, free: Array) -> bool:
-        """Get ready for solves at the point of the last gradient; false if that fails."""
+    def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
+        """Get ready for solves at the point of the last gradient; false if that fails.
 
-    @abstractmethod
-    def solve(self, dual: Array, reduction: float) -> Array:
-        """The primal solution, with a residual of about ``reduction`` times ``dual`` or less."""
-
-    def observe(self, reduction: float) -> None:  # noqa: B027
-        """Learn by what factor the last solve reduced the residual."""
+        ``floor`` estimates the diagonal of ``L''``.
+        """
 
     def close(self) -> None:  # noqa: B027
         """Free what is large."""
+
+
+class KKTFactorisation(KKTSolver):
+    """One whose solves are cheap and nearly exact, and precondition conjugate gradients."""
+
+    @abstractmethod
+    def inverse(self, dual: Array) -> Array:
+        """The primal solution."""
+
+
+#: For a solution ``(dx, dc)``, its dual residual and the error of ``dc``: the factor by which
+#: those errors must still fall.
+Excess = Callable[[Sides[Array], Sides[Array]], float]
+
+
+class KKTIteration(KKTSolver):
+    """One that iterates on the whole system, and needs no accurate tangent or adjoint."""
+
+    #: How many it has taken.
+    iterations = 0
+
+    @abstractmethod
+    def solve(self, rhs: Sides[Array], tolerance: float, excess: Excess | None) -> Sides[Array]:
+        """``dx`` and ``c' dx`` for the dual vector ``rhs.x + c'^T rhs.c``.
+
+        They are checked by ``excess``, which has the residual's ``tolerance`` in it. Without
+        that they are an estimate, with half the digits.
+        """
 
 
 class Problem(ABC):
@@ -114,6 +139,10 @@ class Problem(ABC):
     def hessian(self, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
         """The dual vector ``(L'' + c'^T sigma c') dx``, and ``c' dx``."""
 
+    def loosely(self, accuracy: float) -> AbstractContextManager[None]:
+        """A context in which tangent and adjoint solves may leave this part of their residuals."""
+        return nullcontext()
+
     def preconditioner(self, sigma: Sigma, floor: Array | None, free: Array) -> Operator | None:
         """A cheap and rough stand-in for a :class:`KKTSolver`.
 
@@ -126,9 +155,15 @@ class Problem(ABC):
         """The best one on offer, and the cost of a step with it in Hessian actions."""
         return None
 
-    def prepare(self, solver: KKTSolver, sigma: Sigma, free: Array) -> bool:
+    def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
         """See :meth:`KKTSolver.prepare`."""
-        return solver.prepare(sigma, free)
+        return solver.prepare(sigma, floor, free)
+
+    def solve(
+        self, solver: KKTIteration, rhs: Sides[Array], tolerance: float, excess: Excess | None
+    ) -> Sides[Array]:
+        """See :meth:`KKTIteration.solve`."""
+        return solver.solve(rhs, tolerance, excess)
 
     def obstacle(self) -> str:
         """A note on why no KKT solver is on offer; empty if one is, or there is nothing to say."""

@@ -15,7 +15,16 @@ from ..problem.block_diagonal import BlockDiagonal
 from ..problem.iterate import Stalled
 from ..problem.linearisation import Linearisation
 from ..problem.oracle import Oracle, Point
-from ..problem.protocol import EvaluationError, KKTSolver, Problem, Sigma, Values
+from ..problem.protocol import (
+    EvaluationError,
+    Excess,
+    KKTIteration,
+    KKTSolver,
+    Problem,
+    Sides,
+    Sigma,
+    Values,
+)
 from ..problem.ranks import Array
 from ..problem.scaling import Accuracy
 from ..terms.equalities import Equalities
@@ -72,8 +81,17 @@ class Violation(Problem):
     def kkt_solver(self) -> tuple[KKTSolver, float] | None:
         return self._here.problem.kkt_solver()
 
-    def prepare(self, solver: KKTSolver, sigma: Sigma, free: Array) -> bool:
-        return solver.prepare(sigma._replace(c=BlockDiagonal(self._active)), free)
+    def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
+        return solver.prepare(sigma._replace(c=BlockDiagonal(self._active)), floor, free)
+
+    def solve(
+        self, solver: KKTIteration, rhs: Sides[Array], tolerance: float, excess: Excess | None
+    ) -> Sides[Array]:
+        def own(sides: Sides[Array]) -> Sides[Array]:
+            return sides._replace(c=rhs.c)
+
+        judge = excess and (lambda step, errors: excess(own(step), own(errors)))
+        return own(solver.solve(rhs._replace(c=0 * self._active), tolerance, judge))
 
     def reduce(self, point: Point, method: str, enough: Callable[[Point], bool]) -> Point:
         """Minimise over the domain of R, until a point is good ``enough`` or progress dies."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
 from firedrake_ipprox.core.problem.ranks import Array
 
 from ..evaluation.graph.node import MatrixNode
-from ..evaluation.graph.operators import Entries, Selection, Stacking
+from ..evaluation.graph.operators import Entries, Stacking
 from ..evaluation.graph.variables import Variable
 
 #: An unknown of a system: a variable, and whether its adjoint is meant.
@@ -20,22 +20,22 @@ Unknown = tuple[Variable, bool]
 #: A block off the diagonal stands for its mirror image too.
 Block = tuple[Unknown, Unknown, Entries]
 
+#: Lumping is sound if the entries sum to at least this part of their absolute values.
+_LUMPABLE = 0.2
+
 
 def diagonal_block(unknown: Unknown, values: Array) -> Block:
-    rows, columns, _ = Selection.identity(unknown[0].ranks, len(values)).entries()
-    return unknown, unknown, (rows, columns, values)
+    rows = unknown[0].offset + np.arange(len(values))
+    return unknown, unknown, (rows, rows, values)
 
 
 def sigma_blocks(variables: Sequence[Variable], sigma: BlockDiagonal) -> list[Block]:
     """One for each of the ``variables``, on whose entries ``sigma`` acts."""
-    blocks: list[Block] = []
-    if variables:
-        ranks, start = variables[0].ranks, 0
-        offsets = ranks.collect([v.size for v in variables])[: ranks.rank].sum(axis=0).astype(int)
-        for variable, offset in zip(variables, offsets, strict=True):
-            rows, columns, values = sigma.entries(start, variable.size)
-            unknown, start = (variable, False), start + variable.size
-            blocks.append((unknown, unknown, (rows + offset, columns + offset, values)))
+    blocks, start = list[Block](), 0
+    for variable in variables:
+        rows, columns, values = sigma.entries(start, variable.size)
+        unknown, start, offset = (variable, False), start + variable.size, variable.offset
+        blocks.append((unknown, unknown, (rows + offset, columns + offset, values)))
     return blocks
 
 
@@ -46,6 +46,16 @@ def curvature_blocks(nodes: Sequence[MatrixNode]) -> list[Block]:
         rows, columns, values = operator.entries()
         blocks.append(((row, False), (column, False), (rows, columns, factor * values)))
     return blocks
+
+
+def not_lumpable(variables: Sequence[Variable], blocks: Iterable[Block]) -> Array:
+    """For each variable, whether its own ``blocks`` are like a Laplacian and not a mass matrix."""
+    sums = {(variable, False): np.zeros(2) for variable in variables}
+    for row, column, (_, _, values) in blocks:
+        if row == column and row in sums:
+            sums[row] += values.sum(), np.abs(values).sum()
+    signed, absolute = variables[0].ranks.add([*sums.values()]).T
+    return signed < _LUMPABLE * absolute
 
 
 class BlockMatrix:
@@ -93,9 +103,15 @@ class BlockMatrix:
                 return stacking.of(singles[unknown], indices)
             return stacking.of(len(singles) + pairs[unknown[0]], 2 * indices + unknown[1])
 
-        own = (diagonal_block((v, False), np.empty(v.size)) for v in self.controls)
+        def own_rows(unknowns: Iterable[Unknown]) -> Array:
+            numbers = (number(u, u[0].offset + np.arange(u[0].size)) for u in unknowns)
+            return np.concatenate([np.empty(0, int), *numbers]) - stacking.start
+
         #: This rank's rows for the controls.
-        self.control_rows = np.concatenate([number(u, e[0]) for u, _, e in own]) - stacking.start
+        self.control_rows = own_rows((control, False) for control in self.controls)
+        states = [variable for variable in self.paired if variable not in self.controls]
+        #: Those of the other paired variables, and then of their adjoints.
+        self.paired_rows = own_rows((v, adjoint) for adjoint in (False, True) for v in states)
         rows, columns = [], []
         for row, column, (i, j, _) in blocks:
             i, j = number(row, i), number(column, j)

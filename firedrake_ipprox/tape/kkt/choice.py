@@ -7,6 +7,9 @@ subclasses ``KKTSolver`` and is added in ``configure``.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.options import Options
@@ -18,9 +21,10 @@ from ..evaluation.graph.memory import opened
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.problem import GraphProblem
 from ..evaluation.nodes.explicit import TemplateNode
-from ..evaluation.solvers.linear import has_package
+from ..evaluation.solvers.linear import INEXACT, REFINED, has_package
 from .control_block import ControlBlock
 from .factors import KKTFactors
+from .feedback import KKTFeedback
 from .multigrid import KKTMultigrid
 from .system import System
 from .work import hessian_action
@@ -47,6 +51,8 @@ class AssembledProblem(GraphProblem):
         self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
         self._offers: list[KKTSolver] = []
         reasons = []
+        if options.preconditioner == "feedback":
+            self._offers.append(KKTFeedback(self._system, self._controls))
         for name, make in (("factorisation", self._factors), ("multigrid", self._multigrid)):
             if options.allows(name):
                 made = self._unfit(options, read) or make()
@@ -83,6 +89,16 @@ class AssembledProblem(GraphProblem):
         if not self._system.is_sparse():
             return "multigrid needs controls that are fields and act on few solves"
         return KKTMultigrid(self._system)
+
+    @contextmanager
+    def loosely(self, accuracy: float) -> Iterator[None]:
+        for node in self.solves:
+            node.accuracy = min(max(accuracy, REFINED), INEXACT)
+        try:
+            yield
+        finally:
+            for node in self.solves:
+                node.accuracy = REFINED
 
     def kkt_solver(self) -> tuple[KKTSolver, float] | None:
         for failed in [each for each in self._offers if each.failed]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,31 +11,27 @@ from firedrake.petsc import PETSc
 from firedrake_ipprox.core.problem.protocol import Sigma
 from firedrake_ipprox.core.problem.ranks import Array, Operator
 
+from ..evaluation.graph.node import Sweep, accumulate
 from ..evaluation.graph.operators import Sparse
-from ..evaluation.graph.problem import split
+from ..evaluation.graph.problem import join
 from ..evaluation.graph.variables import Variable
 from ..evaluation.solvers.linear import Factorisation, cholesky
-from .block_matrix import BlockMatrix, sigma_blocks
+from .block_matrix import Block, BlockMatrix, not_lumpable, sigma_blocks
 from .system import System
 from .work import factorisation
 
-#: A few Jacobi-preconditioned conjugate gradients invert a mass matrix well enough.
-_PARAMETERS = {
-    "ksp_type": "cg",
-    "pc_type": "jacobi",
-    "ksp_norm_type": "natural",
-    "ksp_rtol": 1e-3**0.5,
-    "ksp_atol": 0.0,
-    "ksp_max_it": 50,
-}
-#: With a norm of a gradient it is factorised, or else they get algebraic multigrid.
-_LARGE = _PARAMETERS | {"pc_type": "gamg", "ksp_rtol": 1e-3}
+#: Incomplete factors invert a mass matrix well enough.
+_INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+#: A block with derivatives in it is factorised, or else gets a cycle of algebraic multigrid.
+_LARGE = {"pc_type": "gamg"}
 #: The limit on a rank, in bytes of the KKT factors, which are about five times larger.
 _FACTOR_BYTES = 1e10
 #: This part of the diagonal keeps a factorisation from meeting round-off as a pivot.
 _ROUND_OFF = 1e-14
 #: Direct curvature below this part of the whole is not what holds an entry.
 _WEAK = 0.01
+#: This part of the whole keeps a block with derivatives from being singular.
+_TRACE = 1e-4
 
 
 class ControlBlock:
@@ -43,43 +40,59 @@ class ControlBlock:
     def __init__(self, system: System) -> None:
         self.system, self.ranks = system, system.ranks
         self._matrix = BlockMatrix(system.controls)
-        self._prefix, self._parameters = system.prefix + "control_", _PARAMETERS
-        if system.direct.difference(system.controls):
-            size = factorisation(system.fields)[1] / self.ranks.size
-            self._parameters = cholesky(self.ranks) if size < _FACTOR_BYTES else _LARGE
+        self._smoothed = False
 
-    def _curvatures(self) -> dict[Variable, list[tuple[float, Sparse]]]:
-        """The sparse second derivatives in each control alone, with their factors."""
-        curves: dict[Variable, list[tuple[float, Sparse]]] = {v: [] for v in self.system.controls}
-        for node in self.system.nodes:
-            for row, column, operator, factor in node.curves:
-                if row is column and row in curves and isinstance(operator, Sparse):
-                    curves[row].append((factor, operator))
-        return curves
+    def _curvatures(self) -> list[tuple[Variable, float, Sparse]]:
+        """The sparse second derivatives in a control alone, with their factors."""
+        controls = set(self.system.controls)
+        return [
+            (row, factor, operator)
+            for node in self.system.nodes
+            for row, column, operator, factor in node.curves
+            if row is column and row in controls and isinstance(operator, Sparse)
+        ]
+
+    def _convex_part(self) -> tuple[list[Block], Sweep, Sweep]:
+        """The blocks with no negative diagonal, their diagonals, and the others' absolute ones."""
+        curves, blocks, convex, others = self._curvatures(), list[Block](), Sweep(), Sweep()
+        diagonals = [factor * matrix.diagonal() for _, factor, matrix in curves]
+        negative = self.ranks.add([np.sum(diagonal < 0) for diagonal in diagonals])
+        for (control, factor, matrix), diagonal, count in zip(curves, diagonals, negative, strict=True):
+            accumulate(others if count else convex, control, np.abs(diagonal))
+            if not count:
+                rows, columns, values = matrix.entries()
+                blocks.append(((control, False), (control, False), (rows, columns, factor * values)))
+        return blocks, convex, others
+
+    def _parameters(self, smoothed: bool) -> dict[str, Any]:
+        if not smoothed:
+            return _INCOMPLETE
+        fits = factorisation(self.system.fields)[1] < _FACTOR_BYTES * self.ranks.size
+        return cholesky(self.ranks) if fits else _LARGE
 
     def inverse(self, sigma: Sigma, floor: Array | None, free: Array) -> Operator:
-        """See :meth:`Problem.preconditioner`. ``floor`` stands in where all else is weak."""
-        controls, blocks, extras = self.system.controls, [], []
-        curves = {} if floor is None else self._curvatures()
-        floors = split(controls, 0 * free if floor is None else floor)
-        pieces = zip(controls, split(controls, sigma.x.diagonal), floors, strict=True)
-        for control, given, least in pieces:
-            terms = curves.get(control, [])
-            direct = sum((factor * matrix.diagonal() for factor, matrix in terms), 0 * given)
-            extra = np.where(direct + given < _WEAK * least, least, 0.0)
-            convex, unknown = not control.ranks.any(direct < 0), (control, False)
-            extras.append(extra if convex else extra + np.abs(direct))
-            for factor, matrix in terms if convex else ():
-                rows, columns, values = matrix.entries()
-                blocks.append((unknown, unknown, (rows, columns, factor * values)))
-        if self.system.direct:
-            blocks += self.system.condensed(sigma_blocks(self.system.quantities, sigma.c))
-        total = sigma.x + np.concatenate(extras)
+        """See :meth:`Problem.preconditioner`. ``floor`` stands in where all else is weak.
+
+        A control whose derivatives have curvature needs only a trace of that. More would hide
+        how easily it moves where total variation lets it jump.
+        """
+        system, controls = self.system, self.system.controls
+        blocks, convex, others = ([], {}, {}) if floor is None else self._convex_part()
+        if system.direct:
+            blocks += system.condensed(sigma_blocks(system.quantities, sigma.c))
+        smoothed = not_lumpable(controls, blocks)
+        total = sigma.x + join(controls, others)
+        if floor is not None:
+            weak = total.diagonal + join(controls, convex) < _WEAK * floor
+            trace = np.repeat(smoothed, [control.size for control in controls])
+            total += np.where(trace, _TRACE, weak) * floor
         if not (blocks or total.blocks):
             return partial(np.multiply, free / total.diagonal)
-        blocks += sigma_blocks(controls, total)
-        if self._matrix.fill(blocks, free):
-            self._solver = Factorisation(self._matrix.mat, self._parameters, self._prefix)
+        new = self._matrix.fill(blocks + sigma_blocks(controls, total), free)
+        if new or self._smoothed != smoothed.any():
+            self._smoothed = bool(smoothed.any())
+            parameters, prefix = self._parameters(self._smoothed), system.prefix + "control_"
+            self._solver = Factorisation(self._matrix.mat, parameters, prefix)
         diagonal = self._matrix.mat.getDiagonal()
         diagonal.scale(1 + _ROUND_OFF)
         self._matrix.mat.setDiagonal(diagonal)
@@ -89,9 +102,7 @@ class ControlBlock:
 
         @PETSc.Log.EventDecorator("ipprox preconditioner solve")
         def inverse(dual: Array) -> Array:
-            primal = self._solver.solve(free * dual)
-            # An indefinite block ends the iteration, perhaps before it has moved.
-            return primal if self.ranks.dot(primal, dual) > 0 else jacobi * dual
+            return self._solver.solve(free * dual)
 
         return inverse
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_ipprox.core.problem.protocol import KKTSolver, Sigma
+from firedrake_ipprox.core.problem.protocol import KKTFactorisation, Sigma
 from firedrake_ipprox.core.problem.ranks import Array
 
 from ..evaluation.graph.operators import Selection
@@ -39,7 +39,7 @@ _MATCHED = _QUICK | {
 _DELAYED = _MATCHED | {"mat_mumps_icntl_14": 200, "mat_mumps_cntl_4": -1.0}
 
 
-class KKTFactors(KKTSolver):
+class KKTFactors(KKTFactorisation):
     """``[[H + D, C^T], [C, 0]]`` in controls, states and adjoints; ``C`` holds the equations.
 
     Variables that no curvature and no constraint depends on are left out, such as
@@ -47,7 +47,7 @@ class KKTFactors(KKTSolver):
     """
 
     name = "KKT factorisation"
-    factorises = economical = True
+    economical = True
 
     def __init__(self, system: System) -> None:
         self.system, self.ranks = system, system.ranks
@@ -80,7 +80,7 @@ class KKTFactors(KKTSolver):
         return blocks
 
     @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
-    def prepare(self, sigma: Sigma, free: Array) -> bool:
+    def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
         self._free = free
         if self._matrix.fill(self._blocks(sigma), free):
             self._release()
@@ -97,7 +97,7 @@ class KKTFactors(KKTSolver):
         return self._factors.set_up()
 
     @PETSc.Log.EventDecorator("ipprox preconditioner solve")
-    def solve(self, dual: Array, reduction: float) -> Array:
+    def inverse(self, dual: Array) -> Array:
         assert self._factors is not None
         rhs = np.pad(self._free * dual, (0, self._matrix.size - len(dual)))
         return self._free * self._factors.solve(rhs)[: len(dual)]

@@ -15,16 +15,18 @@ curvature is like a Laplacian is not lumped, but joins the cycle.
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import petsctools
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from firedrake_ipprox.core.problem.protocol import KKTSolver, Sigma
+from firedrake_ipprox.core.problem.protocol import Sigma
 from firedrake_ipprox.core.problem.ranks import Array
 
-from ..evaluation.graph.operators import Entries, Sparse, from_entries
-from ..evaluation.graph.variables import Variable
-from .block_matrix import Block, BlockMatrix, diagonal_block
+from ..evaluation.graph.operators import Sparse, from_entries
+from .all_at_once import AllAtOnce
+from .block_matrix import Block, BlockMatrix, diagonal_block, not_lumpable
 from .coarsening import in_pairs, interpolations, joined, stacked
 from .system import System
 from .work import multigrid_step
@@ -43,17 +45,6 @@ _CYCLE = {
 _SPAN = 50
 #: They also overshoot as steps get short. Their damping falls to this over so many steps.
 _DAMPING, _MANY_STEPS = 0.65, 90
-#: A solve that takes more iterations has failed.
-_MAX_ITERATIONS = 60
-#: GMRES sees another residual than the step's, and must reduce it further. By how much is
-#: learnt: this is the first guess, what is added to be safe, and what is added at each step.
-_FIRST_MARGIN, _SAFETY, _STIFFENING = 1e-3, 0.3, 0.1
-#: The limits on the reduction that is asked of it.
-_TIGHTEST, _LOOSEST = 1e-13, 1e-3
-#: Lumping is sound if the row sums of a block are at least this part of the absolute ones.
-_LUMPABLE = 0.2
-#: The iterations that a step is expected to take, before one has been seen.
-_FIRST_GUESS = 25
 
 
 def _absolute_row_sums(matrix: PETSc.Mat) -> Array:
@@ -61,21 +52,19 @@ def _absolute_row_sums(matrix: PETSc.Mat) -> Array:
     return np.diff(np.concatenate([[0.0], np.cumsum(np.abs(values))])[starts])
 
 
-class KKTMultigrid(KKTSolver):
+class KKTMultigrid(AllAtOnce):
     """Solves with a ``System`` that ``is_sparse``."""
 
     name = "KKT multigrid"
 
     def __init__(self, system: System) -> None:
-        self.system, self.ranks = system, system.ranks
+        super().__init__(system)
         self.prefix = system.prefix + "multigrid_"
         self._matrix: BlockMatrix | None = None
-        self._iterations, self.failed = _FIRST_GUESS, False
-        self._margin, self._reached = _FIRST_MARGIN, 1.0
         self.economical = len(self.system.solves) > _SPAN
 
     def work(self) -> float:
-        return multigrid_step(self.system.solves, self._iterations)
+        return multigrid_step(self.system.solves, self.step_iterations)
 
     def _lay_out(self, blocks: list[Block]) -> BlockMatrix:
         """Decide which controls are lumped, and find the interpolations of all other fields."""
@@ -84,30 +73,20 @@ class KKTMultigrid(KKTSolver):
             for node in {n.equation: n for n in self.system.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.system.solves}
-        own: dict[Variable, list[Entries]] = {control: [] for control in self.system.controls}
-        for row, column, entries in blocks:
-            if row == column and row[0] in own:
-                own[row[0]].append(entries)
-        kept, known = {}, {}
-        for control, parts in own.items():
-            if not control.scalar and len(parts) > 1:
-                if control.space not in known:
-                    known[control.space] = self._hierarchy_if_stiff(control.size, parts[1:])
-                if (hierarchy := known[control.space]) is not None:
-                    kept[control] = hierarchy
+        kept, known, controls = {}, {}, self.system.controls
+        direct, fields_ = blocks[len(controls) :], self.system.fields
+        for control in compress(fields_, not_lumpable(fields_, direct)):
+            if control.space not in known:
+                parts = [entries for row, column, entries in direct if row == column == (control, False)]
+                matrix = from_entries(self.ranks, (control.size,) * 2, joined(parts))
+                known[control.space] = interpolations(matrix, self.prefix)
+            kept[control] = known[control.space]
         fields = kept | fields
         self._paired = list(kept)
         self._levels = stacked(list(fields.values()), [v.size for v in fields], self.ranks)
         return BlockMatrix(self.system.controls, list(fields))
 
-    def _hierarchy_if_stiff(self, size: int, parts: list[Entries]) -> list[PETSc.Mat] | None:
-        matrix = from_entries(self.ranks, (size, size), joined(parts))
-        signed = self.ranks.sum(np.abs(matrix.getRowSum().array_r))
-        lumpable = signed >= _LUMPABLE * self.ranks.sum(_absolute_row_sums(matrix))
-        return None if lumpable else interpolations(matrix, self.prefix)
-
-    @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
-    def prepare(self, sigma: Sigma, free: Array) -> bool:
+    def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
         regular = (
             not self.ranks.any(node.pivot().diagonal() == 0)
             for node in {each.equation: each for each in self.system.solves}.values()
@@ -121,14 +100,13 @@ class KKTMultigrid(KKTSolver):
         ]
         matrix.fill(blocks, free)
         del blocks
-        self._free, self._iterations = free, 0
-        self._margin *= _STIFFENING
+        self._rows = np.concatenate([matrix.control_rows, matrix.paired_rows])
         self._release()
         self._split(matrix.mat, matrix.single)
-        return self._set_up(matrix.mat)
+        return self._build_cycle()
 
     def _split(self, whole: PETSc.Mat, count: int) -> None:
-        """Eliminate the first ``count`` rows of each rank, and scale the whole to unit pivots."""
+        """Eliminate the first ``count`` rows of each rank."""
         start, end = whole.getOwnershipRange()
         first, rest = (
             PETSc.IS().createStride(n, begin, 1, self.ranks.comm)
@@ -151,25 +129,8 @@ class KKTMultigrid(KKTSolver):
         self._operators = [schur]
         for interpolation in self._levels:
             self._operators.append(self._operators[-1].ptap(interpolation))
-        self._scale = np.concatenate([self._lumped**0.5, self._pair_scale(schur)])
-        vector = whole.createVecLeft()
-        vector.array = self._scale
-        whole.diagonalScale(vector, vector)
 
-    def _pair_scale(self, schur: PETSc.Mat) -> Array:
-        """One over the root of each state's weight, and of each adjoint's Schur complement."""
-        pivots = np.abs(schur.getDiagonal().array_r.reshape(-1, 2))
-        rows, columns, values = Sparse(schur).entries()
-        own = (rows % 2 == 1) & (columns == rows - 1)
-        coupling = np.bincount(
-            (rows[own] - schur.getOwnershipRange()[0]) // 2, values[own], len(pivots)
-        )
-        weight, known = pivots[:, 0], pivots[:, 0] > 0
-        typical = np.exp(self.ranks.sum(np.log(weight[known])) / (self.ranks.sum(known) or 1.0))
-        weight = np.where(known, weight, typical)
-        return np.column_stack([weight, pivots[:, 1] + coupling**2 / weight]).ravel() ** -0.5
-
-    def _set_up(self, whole: PETSc.Mat) -> bool:
+    def _build_cycle(self) -> bool:
         self._cycle = cycle = PETSc.PC().create(comm=self.ranks.comm)
         blocked = [*map(in_pairs, self._operators[:-1])] + self._operators[-1:]
         self._operators = blocked
@@ -197,58 +158,31 @@ class KKTMultigrid(KKTSolver):
         with options.inserted_options():
             cycle.setUp()
             cycle.apply(self._in, self._out)  # the smoothers are factorised at their first use
-        self._ksp = ksp = PETSc.KSP().create(comm=self.ranks.comm)
-        ksp.setOperators(whole)
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(self)
-        parameters = {
-            "ksp_type": "gmres",
-            "ksp_pc_side": "right",
-            "ksp_gmres_restart": _MAX_ITERATIONS,
-            "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
-        }
-        petsctools.OptionsManager(parameters, self.prefix).set_from_options(ksp)
         return not self.ranks.any(cycle.getFailedReason() != 0)
 
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        """The preconditioner, as PETSc calls it."""
-        first, rest = np.split(residual.array_r / self._scale, [len(self._lumped)])
+    def precondition(self, residual: Array) -> Array:
+        assert self._matrix is not None
+        # The matrix has the adjoints, and their equations, with the other sign.
+        whole, signs = np.zeros(self._matrix.size), np.ones_like(residual)
+        self.space.parts(signs).adjoints[:] = -1
+        whole[self._rows] = signs * residual
+        first, rest = np.split(whole, [len(self._lumped)])
         first = self._lumped * first
         self._in.array = rest - self._between.apply_transpose(first)
         self._cycle.apply(self._in, self._out)
         rest = self._out.array_r
-        step.array = (
-            np.concatenate([first - self._lumped * self._between.apply(rest), rest]) / self._scale
-        )
-
-    @PETSc.Log.EventDecorator("ipprox preconditioner solve")
-    def solve(self, dual: Array, reduction: float) -> Array:
-        assert self._matrix is not None
-        rows, (solution, rhs) = self._matrix.control_rows, self._matrix.mat.createVecs()
-        rhs.array[rows] = self._scale[rows] * self._free * dual
-        rtol = np.clip(self._margin * reduction, _TIGHTEST, _LOOSEST)
-        self._ksp.setTolerances(rtol=rtol, atol=0.0, max_it=_MAX_ITERATIONS)
-        self._ksp.solve(rhs, solution)
-        self.iterations = self._ksp.its
-        self._iterations += self._ksp.its
-        self._reached = self._ksp.norm / (rhs.norm() or 1.0)
-        self.failed = not self._reached <= _LOOSEST
-        return self._free * np.nan_to_num(
-            self._scale[rows] * solution.array_r[rows], posinf=0, neginf=0
-        )
-
-    def observe(self, reduction: float) -> None:
-        if reduction > 0:
-            self._margin = min(_SAFETY * self._reached / reduction, 1.0)
+        whole = np.concatenate([first - self._lumped * self._between.apply(rest), rest])
+        return signs * whole[self._rows]
 
     def _release(self) -> None:
-        for name in ("_ksp", "_cycle", "_coupling"):
+        for name in ("_cycle", "_coupling"):
             if held := vars(self).pop(name, None):
                 held.destroy()
         for operator in vars(self).pop("_operators", ()):
             operator.destroy()
 
     def close(self) -> None:
+        super().close()
         self._release()
         if self._matrix is not None:
             self._matrix.close()

@@ -59,6 +59,10 @@ def multigrid_step(solves: Sequence[SolveNode], iterations: int) -> float:
     return entries * (_SET_UP + _CYCLE * iterations)
 
 
+def feedback_step(system, passes, iterations: int) -> float:
+    return hessian_action(system.solves, 1) * 0.3 * iterations
+
+
 def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
     """The work and the bytes of the KKT factors."""
     size = sum(field.space.dim() for field in fields)

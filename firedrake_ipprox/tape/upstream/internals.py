@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -22,6 +23,8 @@ from firedrake import (
 )
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
+from firedrake.mg.ufl_utils import Interpolation
+from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
@@ -204,9 +207,41 @@ def solver_context(solver: NonlinearVariationalSolver) -> Iterator[None]:
         yield
 
 
+def assembled_interpolation(matrix: PETSc.Mat) -> PETSc.Mat | None:
+    """What a multigrid's matrix-free interpolation does, if its manager has that as a matrix."""
+    context = matrix.getPythonContext() if matrix.type == "python" else None
+    if not isinstance(context, Interpolation):
+        return None
+    spaces = context.cprimal.function_space(), context.fprimal.function_space()
+    if spaces not in context.manager._mat_cache:
+        return None
+    assembled = context.manager._mat_cache[spaces].petscmat.copy()
+    coarse, fine = (Function(space).assign(1) for space in spaces)
+    for bcs, marks in ((context.cbcs, coarse), (context.fbcs, fine)):
+        for bc in bcs:
+            bc.zero(marks)
+    with fine.dat.vec_ro as left, coarse.dat.vec_ro as right:
+        assembled.diagonalScale(left, right)
+    return assembled
+
+
 def solver_options(block: Block) -> dict[str, Any]:
     """The flat parameters of a solver object, with the defaults of its class."""
     return dict(block._ad_solvers["forward_nlvs"].parameters)
+
+
+def preconditioning_form(block: Block) -> Any:
+    """The ``Jp`` of a solver object, if that object still exists on all ranks.
+
+    The tape has no copy of it and no link to the object, but both hold one dictionary.
+    """
+    shared = block._ad_solvers
+    if "ipprox_Jp" not in shared:
+        holders = (getattr(each, "__dict__", each) for each in gc.get_referrers(shared))
+        problems = [h["_ad_problem"] for h in holders if isinstance(h, dict) and "_ad_problem" in h]
+        found = not block.func.comm.allreduce(not problems)
+        shared["ipprox_Jp"] = problems[0].Jp if found else None
+    return shared["ipprox_Jp"]
 
 
 def solver_identity(block: Block) -> int:

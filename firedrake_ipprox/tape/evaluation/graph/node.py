@@ -164,26 +164,38 @@ class MatrixNode(Node):
         if state is not self.state:
             self.state, self._jacobians, self._curves = state, None, None
 
-    def tangent(self, dots: Sweep) -> None:
+    def gathered(self, dots: Sweep) -> Change | None:
+        """``sum G d(input)``, unless no input has a tangent."""
         terms = [
             operator.push(dots[source]) for source, operator in self.jacobians if source in dots
         ]
-        if terms:
-            dots[self.output] = self.through_pivot(sum(terms[1:], terms[0]), False)
+        return sum(terms[1:], terms[0]) if terms else None
 
-    def adjoint(self, bars: Sweep, remember: bool) -> None:
-        multiplier = None
-        if self.output in bars:
-            multiplier = self.through_pivot(bars[self.output], True)
-            for source, operator in self.jacobians:
-                accumulate(bars, source, operator.pull(multiplier))
-        if remember:
-            self.multiplier, self._curves = multiplier, None
+    def spread(self, bars: Sweep, multiplier: Change) -> None:
+        """Add ``G^T multiplier`` to the adjoint of each input."""
+        for source, operator in self.jacobians:
+            accumulate(bars, source, operator.pull(multiplier))
 
-    def second(self, dots: Sweep, bars: Sweep) -> None:
+    def bend(self, dots: Sweep, bars: Sweep) -> None:
+        """Add the second derivatives along ``dots`` to the adjoints."""
         for row, column, operator, factor in self.curves:
             if column in dots:
                 accumulate(bars, row, factor * operator.push(dots[column]))
             if row is not column and row in dots:
                 accumulate(bars, column, factor * operator.pull(dots[row]))
+
+    def tangent(self, dots: Sweep) -> None:
+        if (rhs := self.gathered(dots)) is not None:
+            dots[self.output] = self.through_pivot(rhs, False)
+
+    def adjoint(self, bars: Sweep, remember: bool) -> None:
+        multiplier = None
+        if self.output in bars:
+            multiplier = self.through_pivot(bars[self.output], True)
+            self.spread(bars, multiplier)
+        if remember:
+            self.multiplier, self._curves = multiplier, None
+
+    def second(self, dots: Sweep, bars: Sweep) -> None:
+        self.bend(dots, bars)
         self.adjoint(bars, False)

@@ -12,8 +12,9 @@ import numpy as np
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array
 
-from ..graph.node import Curve, MatrixNode, Scripted, State
+from ..graph.node import Curve, MatrixNode, Scripted, State, Sweep
 from ..graph.operators import Linear, RowScaled, Selection, Sparse
+from ..graph.sums import as_array
 from ..graph.variables import Variable
 from ..solvers.equation import Equation
 from ..solvers.linear import REFINED, JacobianSolver
@@ -95,6 +96,9 @@ class SolveNode(MatrixNode):
         self.guess: Array | None = None
         #: The solver, and the slot values that it had when it was last ready for this node.
         self._at: tuple[JacobianSolver, list[Array] | None] | None = None
+        #: The relative residual that the next tangents and adjoints may have.
+        self.accuracy = REFINED
+        self._adjoint_guess: Array | None = None
 
     def footprint(self) -> dict[Any, float]:
         equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
@@ -106,12 +110,17 @@ class SolveNode(MatrixNode):
         }
 
     @property
-    def iterations(self) -> int:
-        """Those of the last accurate linear solve."""
+    def iterations(self) -> float:
+        """Those of an accurate linear solve."""
         return self.equation.solver(self.names(self.variables)).iterations
 
     def _arrays(self, state: State, solution: Array) -> list[Array]:
         return [*(state[v] for v in self.variables[:-1]), solution]
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The values of the equation's slots where the node is linearised."""
+        return self._arrays(self.state, self.state[self.output])
 
     def with_boundary(self, state: State, y: Array | float) -> Array:
         return np.where(self.equation.free, y, state[self.boundary])
@@ -191,10 +200,10 @@ class SolveNode(MatrixNode):
                 raise EvaluationError("a linear state solve failed or gave NaN")
         return lifted - step
 
-    def _solver(self) -> JacobianSolver:
+    def solver(self) -> JacobianSolver:
         if self._at is None or self._at[1] is not self._at[0].arrays:
             solver = self.equation.solver(self.names(self.variables))
-            solver.prepare(self._arrays(self.state, self.state[self.output]))
+            solver.prepare(self.arrays)
             self._at = (solver, solver.arrays) if self.keeps else None
             return solver
         return self._at[0]
@@ -205,26 +214,27 @@ class SolveNode(MatrixNode):
         super().linearise(state)
 
     def invert(self, rhs: Array, transpose: bool) -> Array:
-        return self._solver().solve(rhs, transpose, REFINED if self.manner.polished else None)
+        accuracy = self.accuracy if self.manner.polished else None
+        guess, self._adjoint_guess = self._adjoint_guess, None
+        return self.solver().solve(rhs, transpose, accuracy, guess)
+
+    def adjoint(self, bars: Sweep, remember: bool) -> None:
+        if remember and self.multiplier is not None and self.output in bars:
+            self._adjoint_guess = as_array(self.multiplier)
+        super().adjoint(bars, remember)
 
     def pivot(self) -> Sparse:
-        solver = self._solver()
+        solver = self.solver()
         if solver.setup.direct and solver.matrix is not None:
             return solver.matrix
-        arrays, names = (
-            self._arrays(self.state, self.state[self.output]),
-            self.names(self.variables),
-        )
+        arrays, names = self.arrays, self.names(self.variables)
         matrix = self.equation.pivot.operator(arrays, names)
         assert isinstance(matrix, Sparse)
         return matrix
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         equation, ranks = self.equation, self.output.ranks
-        arrays, names = (
-            self._arrays(self.state, self.state[self.output]),
-            self.names(self.variables),
-        )
+        arrays, names = self.arrays, self.names(self.variables)
         identity = Selection.identity(ranks, self.output.size)
         terms: list[tuple[Variable, Linear]] = []
         for k, jacobian in equation.jacobians.items():
@@ -239,8 +249,7 @@ class SolveNode(MatrixNode):
         return terms
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
-        solution, names = self.state[self.output], self.names(self.variables)
-        arrays = [*self._arrays(self.state, solution), self.equation.free * multiplier]
+        arrays, names = [*self.arrays, self.equation.free * multiplier], self.names(self.variables)
         return [
             block
             for i, j, hessian in self.equation.hessians

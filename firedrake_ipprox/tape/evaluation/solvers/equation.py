@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,9 @@ from ...upstream.types import Holder
 from ..forms.quadrature_rules import pin
 from ..forms.templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
 from ..graph.variables import Variable, read, write
-from .linear import DirectSolver, JacobianSolver, SolverSetup, UserSolver
+from .linear import DirectSolver, JacobianSolver, SolverSetup
 from .snes import Newton
+from .user import UserSolver
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,10 @@ class Equation:
         )
         self.pivot = Compiled(slots, pivot, bcs=self.bcs)
         self.linear = self.unknown not in self.pivot.uses
-        self._approximation = setting.approximation
+        #: The form that the script builds its preconditioner from, if not the Jacobian.
+        self.approximation = setting.approximation
         if setting.approximation is not None:
-            self._approximation = slots.substitute(setting.approximation, list(inputs))
+            self.approximation = slots.substitute(setting.approximation, list(inputs))
         self._solvers: dict[Any, JacobianSolver] = {}
 
     def _residual(self, forms: list[ufl.Form]) -> ufl.Form:
@@ -133,18 +135,11 @@ class Equation:
         place = self.pivot.place(names)
         if place not in self._solvers:
             self._solvers[place] = (
-                DirectSolver(self.pivot, setup) if setup.direct else self.user_solver()
+                DirectSolver(self.pivot, setup)
+                if setup.direct
+                else UserSolver(self.pivot, setup.converging, self.approximation, self.free)
             )
         return self._solvers[place]
-
-    def user_solver(self) -> UserSolver:
-        setup = self.setting.setup
-        if setup.single_pass:
-            # That pass may be far from a solution, so it only serves as a preconditioner.
-            krylov = {"ksp_type": "fgmres", "ksp_convergence_test": "default", "ksp_max_it": 1000}
-            kept = {k: v for k, v in setup.parameters.items() if k != "ksp_norm_type"}
-            setup = replace(setup, parameters=kept | krylov)
-        return UserSolver(self.pivot, setup, self._approximation, self.free)
 
     def close(self) -> None:
         for solver in self._solvers.values():

@@ -21,7 +21,8 @@ from firedrake_ipprox.core.regularizers.proxes import Proximal, Separable
 from ...evaluation.forms.templates import Compiled, Slots
 from ...evaluation.graph.operators import Sparse
 from ...evaluation.graph.variables import Variable, is_real, read, write
-from ...evaluation.solvers.linear import Factorisation, SolverSetup, UserSolver
+from ...evaluation.solvers.linear import Factorisation, SolverSetup
+from ...evaluation.solvers.user import UserSolver
 from ...upstream import internals
 
 NODAL = "nodal L2"

@@ -24,6 +24,7 @@ from ...evaluation.solvers.equation import Equation, Setting
 from ...evaluation.solvers.linear import SolverSetup
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space
+from ..script.solve_blocks import matrices
 from ..script.transcript import Statement, boundary_expression, boundary_terminals
 from .scripted import ScriptedSolve, Solvers
 from .vectors import VectorReader
@@ -128,7 +129,7 @@ class SolveReader:
         assert solved is not None
         keywords = block.forward_kwargs
         extras = {key: keywords[key] for key in _KEYWORDS if keywords.get(key) is not None}
-        approximation = keywords.get("Jp")
+        approximation = matrices(block)[1]
         key = (
             repr(solved.parameters),
             *map(id, extras.values()),

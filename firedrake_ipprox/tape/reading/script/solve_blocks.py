@@ -51,9 +51,12 @@ def callbacks(block: GenericSolveBlock) -> list[str]:
 
 
 def matrices(block: GenericSolveBlock) -> tuple[Any, Any]:
-    """The Jacobian and the preconditioning form, as far as they were given and are taped."""
+    """The Jacobian and the preconditioning form, as far as they were given and are known."""
     given = block.forward_kwargs
-    return getattr(block, "problem_J", None) or given.get("J"), given.get("Jp")
+    if not internals.has_own_solver(block):
+        return given.get("J"), given.get("Jp")
+    single_pass = internals.solver_options(block).get("ksp_type") == "preonly"
+    return block.problem_J, None if single_pass else internals.preconditioning_form(block)
 
 
 def jacobian_data(block: GenericSolveBlock) -> list[Holder]:

@@ -1,0 +1,137 @@
+"""A Krylov method on the whole KKT system, for which subclasses give the preconditioner."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_ipprox.core.linear.conjugate_residuals import ConjugateResiduals
+from firedrake_ipprox.core.problem.protocol import (
+    EvaluationError,
+    Excess,
+    KKTIteration,
+    Sides,
+    Sigma,
+)
+from firedrake_ipprox.core.problem.ranks import TINY, Array
+
+from ..evaluation.solvers.linear import JacobianSolver
+from .full_space import FullSpace
+from .system import System
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+#: A solve that takes more iterations has failed, unless its errors are within so many tolerances.
+_MAX_ITERATIONS, _USELESS = 100, 10
+#: The limits on the reduction of the residual.
+_TIGHTEST, _LOOSEST = 1e-13, 1e-2
+#: The residual is aimed at this part of what should be just enough.
+_SAFETY = E("SAFE",0.3)
+#: An estimate's reduction, over the root of a solution's.
+_ESTIMATE = E("EST",1)
+#: The iterations that a step is expected to take, before one has been seen.
+_FIRST_GUESS = 20
+
+
+class AllAtOnce(KKTIteration):
+    """It minimises a scaled residual, and checks what that leaves of the step by rough solves."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.ranks = system, system.ranks
+        #: Those of the latest step.
+        self.step_iterations = _FIRST_GUESS
+        #: The scaled residual that was just enough in the last solve, over its tolerance.
+        self._margin = 0.0
+        self._krylov: ConjugateResiduals | None = None
+
+    @abstractmethod
+    def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
+        """Build the preconditioner for ``self.space``; false if that fails."""
+
+    @abstractmethod
+    def precondition(self, residual: Array) -> Array:
+        """An approximate solution."""
+
+    @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
+    def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
+        self.space, self._floor = FullSpace(self.system, sigma, free), floor
+        self._old = self._krylov._directions[:self._krylov._stored][-int(E("RC",0)):] if self._krylov and E("RC",0) else []
+        self._krylov, self.step_iterations = None, 0
+        try:
+            return self.set_up(sigma, floor, free)
+        except EvaluationError:
+            return False
+
+    def _preconditioned(self, residual: Array) -> Array:
+        self.iterations += 1
+        self.step_iterations += 1
+        return self.space.admissible(self.precondition(residual))
+
+    def _weights(self, typical: Array) -> Array:
+        """Those that give all equations the unit of the objective's root.
+
+        A ``typical`` solution shows how large each adjoint is beside its state.
+        """
+        space, weights = self.space, np.empty_like(typical)
+        (_, *fields), own = space.parts(typical), space.parts(weights)
+        own.controls[:] = self._floor**-0.5
+        squares = self.ranks.add([[f[place] @ f[place] for f in fields] for place in space.places])
+        pivots = {}
+        for solver, place, (state, adjoint) in zip(space.solvers, space.places, squares, strict=True):
+            if solver not in pivots:
+                pivots[solver] = self._pivots(solver)
+            ratio = (adjoint / state) ** 0.25 if state > 0 and adjoint > 0 else 1.0
+            own.states[place], own.adjoints[place] = pivots[solver] / ratio, pivots[solver] * ratio
+        return weights
+
+    def _pivots(self, solver: JacobianSolver) -> Array:
+        """One over the root of the diagonal, with a saddle point's Schur complement for zeros."""
+        sizes = np.abs(solver.diagonal())
+        if count := self.ranks.sum(zero := sizes == 0):
+            probe = np.sign(self.ranks.random(len(sizes))) / np.sqrt(np.where(zero, np.inf, sizes))
+            image = solver.apply(probe, False)[zero]
+            sizes[zero] = self.ranks.dot(image, image) / count or 1.0
+        return sizes**-0.5
+
+    @PETSc.Log.EventDecorator("ipprox preconditioner solve")
+    def solve(self, rhs: Sides[Array], tolerance: float, excess: Excess | None) -> Sides[Array]:
+        try:
+            return self._solve(self.space.right_hand_side(rhs), tolerance, excess)
+        except EvaluationError:
+            self.failed = True
+            return Sides(0 * rhs.x, 0 * rhs.c)
+
+    def _solve(self, rhs: Array, tolerance: float, excess: Excess | None) -> Sides[Array]:
+        space, end = self.space, self.iterations + _MAX_ITERATIONS
+        if self._krylov is None:
+            typical = self._preconditioned(rhs)
+            self._scale = scale = self._weights(typical)
+            self._krylov = ConjugateResiduals(self.ranks, lambda z: scale * space.apply(z), len(rhs), 400)
+            for z in self._old: self._krylov.extend(z)
+            self._krylov.extend(typical)
+        krylov, scale = self._krylov, self._scale
+        first = krylov.begin(scale * rhs)
+        if not first:
+            return space.step(0 * rhs)
+        wanted = _SAFETY * self._margin * tolerance / first or _LOOSEST**2
+        wanted = wanted if excess else _ESTIMATE * math.sqrt(wanted)
+        while True:
+            goal = first * min(max(wanted, _TIGHTEST), _LOOSEST)
+            left = krylov.reduce(lambda r: self._preconditioned(r / scale), goal, end - self.iterations)
+            step = space.step(krylov.solution())
+            if os.environ.get("V"): print(f"   {'C' if excess else 'P'} its {self.iterations-end+_MAX_ITERATIONS} reached {left/first:.1e}")
+            if not excess:
+                self.failed = not left <= _USELESS * goal
+                return step
+            factor = excess(step, space.errors(krylov.residual / scale))
+            self._margin = left / max(factor, TINY**0.25) / tolerance
+            if not factor > 1 or not left <= goal or wanted <= _TIGHTEST:
+                self.failed = not factor <= _USELESS
+                return step
+            wanted = _SAFETY * left / factor / first
+
+    def close(self) -> None:
+        self._krylov = None

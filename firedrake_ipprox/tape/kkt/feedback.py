@@ -1,0 +1,144 @@
+r"""The Newton step by the user's own state solver, with no KKT factorisation.
+
+With the control eliminated, the step's system in states and adjoints has the matrix
+
+.. math:: \begin{pmatrix} W & -A^T \\ -A & -C \end{pmatrix}, \qquad C = B W_u^{-1} B^T.
+
+:math:`W` is the curvature on the states, and :math:`C` tells how cheaply the control moves them.
+Write the adjoint as :math:`p = q + G y`. If the *gain* :math:`G` solves Riccati's equation
+:math:`A^T G + G A + G C G = W`, the system becomes triangular: one solve with the transpose of
+the *closed loop* :math:`A + C G` gives :math:`q`, and one with the closed loop gives :math:`y`.
+
+We lump :math:`W` and :math:`C` to the nodes, and take :math:`G = \sqrt{W / C}`. The closed loop is
+then the state's matrix plus :math:`\sqrt{W C}`, as in Pearson and Gondzio's matching (Numer.
+Math. 137, 2017), which the user's solver can be built for. GMRES on the whole system makes up
+for the rest, and for rough solves. It takes few iterations if the control acts where the
+constraints do.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from firedrake_ipprox.core.problem.protocol import Sigma
+from firedrake_ipprox.core.problem.ranks import Array, Operator
+
+from ..evaluation.solvers.closed_loop import ClosedLoop, absolute, times
+from ..evaluation.solvers.linear import JacobianSolver
+from .all_at_once import AllAtOnce
+from .control_block import ControlBlock
+from .system import System
+from .work import feedback_step
+
+#: An entry below this part of a vector's largest is round-off.
+_ROUND_OFF = 1e-10
+#: The control must act on this part of the states, and on smooth ones this part as much as on rough.
+_HALF = 0.5
+
+
+class KKTFeedback(AllAtOnce):
+    """Solves with a ``System`` that ``is_sparse``, whose ``controls`` have a block of their own."""
+
+    name = "feedback preconditioner"
+
+    def __init__(self, system: System, controls: ControlBlock) -> None:
+        super().__init__(system)
+        self._controls = controls
+        #: The solvers of the closed loops, once there has been a step.
+        self._solvers: list[JacobianSolver] = []
+
+    def work(self) -> float:
+        return feedback_step(self.system, [s.passes for s in self._solvers], self.step_iterations)
+
+    @cached_property
+    def _loops(self) -> list[ClosedLoop]:
+        equations = [node.equation for node in self.system.solves]
+        loops = {equation: ClosedLoop(equation) for equation in dict.fromkeys(equations)}
+        return [loops[equation] for equation in equations]
+
+    @cached_property
+    def _nodes(self) -> dict[int, Array]:
+        """By their number of entries, where the nodes of all solves are among the states."""
+        found: dict[int, list[Array]] = {}
+        for loop, place in zip(self._loops, self.space.places, strict=True):
+            for part in loop.parts:
+                found.setdefault(part.width, []).append(place.start + part.place)
+        return {width: np.concatenate(places) for width, places in found.items()}
+
+    @cached_property
+    def _moving(self) -> Array:
+        """Ones among the states, but for zeros at Dirichlet conditions."""
+        return 1.0 * np.concatenate([node.equation.free for node in self.system.solves])
+
+    def _reach(self, adjoints: Array, inverse: Operator) -> Array:
+        """``C`` times ``adjoints``, with an ``inverse`` of the control block."""
+        return self._moving * self.space.push(inverse(self.space.pull(self._moving * adjoints)))
+
+    def _suits(self) -> bool:
+        """Whether ``C`` is like a mass matrix, and not that of a boundary or a diffusivity."""
+        ranks, signs = self.ranks, np.sign(self.ranks.random(len(self._moving)))
+        smooth, rough = (self._reach(probe, np.copy) for probe in (self._moving, signs))
+        reached = np.abs(rough) > _ROUND_OFF * ranks.max(np.abs(rough), 0.0)
+        count, whole = ranks.add([np.sum(reached), np.sum(self._moving)])
+        lumped, diagonal = ranks.add([np.sum(smooth), rough @ signs])
+        return bool(count > _HALF * whole and lumped > _HALF * diagonal)
+
+    def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
+        if not (self._solvers or self._suits() and self._nodes):
+            return False
+        self._control = self._controls.inverse(sigma, floor, free)
+        # Row sums lump. A probe for each component gives a column of every node's block.
+        probes = np.zeros((max(self._nodes), len(self._moving)))
+        for width, nodes in self._nodes.items():
+            probes[np.arange(width), nodes] = self._moving[nodes]
+        sums = self._moving * np.array([self.space.curvature(probe) for probe in probes])
+        self._c = np.abs(self._reach(probes.sum(axis=0), self._control))
+        for loop, place in zip(self._loops, self.space.places, strict=True):
+            for part in loop.parts:
+                own = self._c[place]
+                own[part.place] = np.abs(part.evened(own[part.place].max(axis=1)))[:, None]
+        self._c *= self._moving
+        self._gains, closing = {}, np.zeros_like(sums)
+        for width, nodes in self._nodes.items():
+            blocks = sums[:width, nodes].transpose(1, 2, 0)
+            root = absolute(0.5 * (blocks + blocks.transpose(0, 2, 1)), 0.5)
+            reach = np.sqrt(self._c[nodes].max(axis=1))[:, None, None]
+            self._gains[width] = root / np.where(reach > 0, reach, np.inf)
+            closing[:width, nodes] = (root * reach).transpose(2, 0, 1)
+        self._close_loops(closing)
+        return True
+
+    def _close_loops(self, closing: Array) -> None:
+        """``closing`` has the rows of each node's block, at that node's places."""
+        stages = zip(self.system.solves, self._loops, self.space.places, strict=True)
+        for k, (node, loop, place) in enumerate(stages):
+            own = closing[:, place]
+            if k == len(self._solvers):
+                probe = self.ranks.random(node.output.size)
+                null = np.abs(probe - self.space.solvers[k].without_nullspace(probe)) > _ROUND_OFF
+                self._solvers.append(loop.solver(singular=not self.ranks.any(own[:, null])))
+            blocks = [own[: part.width, part.place].transpose(1, 2, 0) for part in loop.parts]
+            self._solvers[k].prepare(loop.arrays(node.arrays, blocks))
+
+    def _gain(self, states: Array) -> Array:
+        image = np.zeros_like(states)
+        for width, nodes in self._nodes.items():
+            image[nodes] = times(self._gains[width], states[nodes])
+        return image
+
+    def precondition(self, residual: Array) -> Array:
+        space, solvers = self.space, self._solvers
+        left, (du, dy, dp) = space.parts(residual), space.parts(whole := np.empty_like(residual))
+        load = left.adjoints - space.push(self._control(left.controls))
+        space.backward(space.solving(solvers, left.states + self._gain(load), dp, True))
+        space.forward(None, space.solving(solvers, load + self._c * dp, dy, False))
+        dp += self._gain(dy)
+        du[:] = self._control(left.controls - space.pull(dp))
+        return whole
+
+    def close(self) -> None:
+        super().close()
+        while self._solvers:
+            self._solvers.pop().close()
