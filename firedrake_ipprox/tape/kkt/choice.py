@@ -35,6 +35,7 @@ _KKT_BYTES = 4e9
 _LEAST_COST = 8
 #: A solver with a larger tolerance than this leaves errors that can stall a run.
 _LOOSE = 1e-6
+_DENSE = "feedback and multigrid need controls that are fields and act on few solves"
 
 
 class AssembledProblem(GraphProblem):
@@ -51,9 +52,12 @@ class AssembledProblem(GraphProblem):
         self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
         self._offers: list[KKTSolver] = []
         reasons = []
-        if options.preconditioner == "feedback":
-            self._offers.append(KKTFeedback(self._system, self._controls))
-        for name, make in (("factorisation", self._factors), ("multigrid", self._multigrid)):
+        makers = {
+            "factorisation": self._factors,
+            "feedback": self._feedback,
+            "multigrid": self._multigrid,
+        }
+        for name, make in makers.items():
             if options.allows(name):
                 made = self._unfit(options, read) or make()
                 if isinstance(made, str):
@@ -72,8 +76,6 @@ class AssembledProblem(GraphProblem):
             return "pyadjoint or the script's own solvers run a part of the model"
         if len(self._system.nodes) < len(self.nodes):
             return "the model's matrices do not fit in options['memory']"
-        if any(n.equation.setting.setup.keywords.get("nullspace") is not None for n in self.solves):
-            return "a state equation has a nullspace"
         return ""
 
     def _factors(self) -> KKTSolver | str:
@@ -85,10 +87,13 @@ class AssembledProblem(GraphProblem):
         fits = self._insisted or factors.bytes < _KKT_BYTES * self.ranks.size
         return factors if fits else "its factors would take too much memory"
 
+    def _feedback(self) -> KKTSolver | str:
+        return KKTFeedback(self._system, self._controls) if self._system.is_sparse() else _DENSE
+
     def _multigrid(self) -> KKTSolver | str:
-        if not self._system.is_sparse():
-            return "multigrid needs controls that are fields and act on few solves"
-        return KKTMultigrid(self._system)
+        if any(n.equation.setting.setup.keywords.get("nullspace") is not None for n in self.solves):
+            return "a state equation has a nullspace"
+        return KKTMultigrid(self._system) if self._system.is_sparse() else _DENSE
 
     @contextmanager
     def loosely(self, accuracy: float) -> Iterator[None]:

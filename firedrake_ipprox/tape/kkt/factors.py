@@ -69,7 +69,7 @@ class KKTFactors(KKTFactorisation):
         for node in reversed(self.system.nodes):
             if node.output in kept:
                 state, adjoint = (node.output, False), (node.output, True)
-                pivot = node.pivot() or Selection.identity(self.ranks, node.output.size)
+                pivot = node.pivot() or Selection.on(node.output)
                 blocks.append((adjoint, state, pivot.entries()))
                 # In parallel, PETSc gives MUMPS nothing of a row without a diagonal entry.
                 blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (adjoint, state)]

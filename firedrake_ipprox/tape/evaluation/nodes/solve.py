@@ -235,7 +235,7 @@ class SolveNode(MatrixNode):
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         equation, ranks = self.equation, self.output.ranks
         arrays, names = self.arrays, self.names(self.variables)
-        identity = Selection.identity(ranks, self.output.size)
+        identity = Selection.on(self.output)
         terms: list[tuple[Variable, Linear]] = []
         for k, jacobian in equation.jacobians.items():
             source = self.boundary if k == equation.unknown else self.variables[k]

@@ -105,7 +105,7 @@ class ClosedLoop:
             return DirectSolver(self._jacobian, setup, _ROLE)
         dropped = () if singular else ("nullspace", "transpose_nullspace")
         keywords = {k: v for k, v in setup.keywords.items() if k not in dropped}
-        setup = replace(setup, keywords=keywords).converging
+        setup = replace(self.equation.iterative, keywords=keywords)
         solver = _Solver(self._jacobian, setup, self._approximation, self.equation.free, _ROLE)
         solver.take(self.parts)
         return solver

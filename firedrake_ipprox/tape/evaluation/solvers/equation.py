@@ -18,10 +18,13 @@ from ...upstream import internals
 from ...upstream.types import Holder
 from ..forms.quadrature_rules import pin
 from ..forms.templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
-from ..graph.variables import Variable, read, write
+from ..graph.variables import Variable, is_real, read, write
 from .linear import DirectSolver, JacobianSolver, SolverSetup
 from .snes import Newton
 from .user import UserSolver
+
+#: Up to this degree, a matrix-free operator is assembled.
+_LOW_DEGREE = 2
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,17 @@ class Equation:
     def newton(self) -> Newton:
         return Newton(self.state, self.free, self.setting.setup.prefix)
 
+    @cached_property
+    def iterative(self) -> SolverSetup:
+        """How we run the script's iterative solver.
+
+        At a low degree a matrix is many times faster than its action, and no larger than the
+        second derivatives, which are assembled anyway.
+        """
+        setup, parts = self.setting.setup.converging, self.state.space
+        low = all(not is_real(p) and np.max(p.ufl_element().degree()) <= _LOW_DEGREE for p in parts)
+        return setup.assembled if low else setup
+
     def solver(self, names: Sequence[Any] | None) -> JacobianSolver:
         """Nodes share a solver if their Jacobians are equal, or if they keep nothing."""
         setup = self.setting.setup
@@ -137,7 +151,7 @@ class Equation:
             self._solvers[place] = (
                 DirectSolver(self.pivot, setup)
                 if setup.direct
-                else UserSolver(self.pivot, setup.converging, self.approximation, self.free)
+                else UserSolver(self.pivot, self.iterative, self.approximation, self.free)
             )
         return self._solvers[place]
 

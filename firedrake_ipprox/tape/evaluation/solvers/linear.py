@@ -25,6 +25,8 @@ REFINED = 1e-10
 INEXACT = 1e-4
 #: Round-off in a symmetric matrix, relative to a row; no row counts as less than this of the mean.
 _ASYMMETRY, _SMALL_ROW = 1e-11, 1e-3
+#: Firedrake's preconditioners that work alike with a matrix and without.
+_EITHER_WAY = (".AssembledPC", ".MassInvPC")
 # Simplicial factors solve twice as fast, and are no slower to make, up to this density.
 _CHOLMOD = {
     "pc_type": "cholesky",
@@ -146,6 +148,17 @@ class SolverSetup:
         krylov = {"ksp_type": "fgmres", "ksp_convergence_test": "default", "ksp_max_it": 1000}
         kept = {k: v for k, v in self.parameters.items() if k != "ksp_norm_type"}
         return replace(self, parameters=kept | krylov)
+
+    @property
+    def assembled(self) -> SolverSetup:
+        """This setup with matrices in place of matrix-free operators, if its parts take those."""
+        given = self.parameters
+        parts = (str(value) for key, value in given.items() if key.endswith("python_type"))
+        if "matfree" not in given.values() or not all(p.endswith(_EITHER_WAY) for p in parts):
+            return self
+        defaults = {"ksp_type": "gmres", "pc_type": "jacobi"}  # Firedrake's, without a matrix
+        own = {key: "aij" if value == "matfree" else value for key, value in given.items()}
+        return replace(self, parameters=defaults | own)
 
     @property
     def linear_parameters(self) -> dict[str, Any]:
