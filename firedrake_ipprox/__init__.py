@@ -24,6 +24,7 @@ from .regularizers import (
     SquaredL2Norm,
     TotalVariation,
 )
+from .tape.evaluation.graph.failures import StorageError
 from .tape.reading.constraints.state_constraint import StateConstraint
 from .tape.reading.norms.terms import GroupL2Norm, L1Norm
 from .tape.reading.script.errors import ReplayError, ReplayWarning
@@ -57,6 +58,7 @@ __all__ = [
     "SquaredL2Norm",
     "StartError",
     "StateConstraint",
+    "StorageError",
     "TotalVariation",
     "maximize",
     "minimize",

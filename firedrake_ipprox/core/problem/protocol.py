@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple
 
 from .block_diagonal import BlockDiagonal
 from .ranks import Array, Operator, T
+from .storage import Storage
 
 
 class EvaluationError(ArithmeticError):
@@ -93,6 +94,8 @@ class Problem(ABC):
     loose: bool = False
     #: Marks the ``Linearisation`` whose matrices it has.
     ticket: object = None
+    #: Gives solvers their long arrays.
+    storage = Storage()
 
     @abstractmethod
     def evaluate(self, x: Array) -> Values:

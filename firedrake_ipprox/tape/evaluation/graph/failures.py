@@ -17,6 +17,10 @@ from firedrake_ipprox.core.problem.ranks import Ranks, T
 _NUMERICAL = (71, 72, 81, 82, 91)
 
 
+class StorageError(OSError):
+    """A disk is full, or cannot be written. No checkpoint has been harmed."""
+
+
 def is_failure(error: Exception) -> bool:
     """Whether a model has no value at a point, as opposed to a mistake in it."""
     if isinstance(error, PETSc.Error):
@@ -37,4 +41,4 @@ def together(ranks: Ranks, action: Callable[[], T]) -> T:
                 raise
             raise EvaluationError(" ".join(str(error).split()) or repr(error)) from error
 
-    return ranks.together(translated, (EvaluationError,))
+    return ranks.together(translated, (EvaluationError, StorageError))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.storage import Storage
 
 from .operators import Linear
 from .variables import Variable
@@ -20,10 +22,23 @@ class State(dict[Any, Any]):
     Arrays in it are never changed, so the same array means the same value.
     """
 
+    storage = Storage()
+
     def __missing__(self, variable: Variable) -> Array:
         if variable.constant is None:
             raise KeyError(variable)
         return variable.constant
+
+
+class StoredState(State):
+    """A state, or its tangents, that hands each array that is set to ``storage``."""
+
+    def __init__(self, storage: Storage, given: Any = ()) -> None:
+        super().__init__(given)
+        self.storage = storage
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, self.storage.keep(value) if isinstance(key, Variable) else value)
 
 
 def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
@@ -132,15 +147,27 @@ class MatrixNode(Node):
 
     @property
     def jacobians(self) -> list[tuple[Variable, Linear]]:
-        if self._jacobians is None or not self.keeps:
+        if not self.keeps:
+            return self.assemble_jacobians()
+        if self._jacobians is None:
             self._jacobians = self.assemble_jacobians()
+            self._put_away(operator for _, operator in self._jacobians)
         return self._jacobians
 
     @property
     def curves(self) -> list[Curve]:
-        if self._curves is None or not self.keeps:
-            self._curves = [] if self.multiplier is None else self.assemble_curves(self.multiplier)
+        if self.multiplier is None or not self.keeps:
+            return [] if self.multiplier is None else self.assemble_curves(self.multiplier)
+        if self._curves is None:
+            self._curves = self.assemble_curves(self.multiplier)
+            self._put_away(curve.operator for curve in self._curves)
         return self._curves
+
+    def _put_away(self, operators: Iterable[Linear]) -> None:
+        """Assembly may be asked for outside any sweep, so it cleans up after itself."""
+        for operator in operators:
+            operator.move_to(self.state.storage)
+        self.state.storage.trim()
 
     def names(self, variables: list[Variable]) -> list[Any] | None:
         """What tells the values of ``variables``, and then the multiplier, from other nodes'."""
@@ -168,7 +195,8 @@ class MatrixNode(Node):
             for source, operator in self.jacobians:
                 accumulate(bars, source, operator.apply_transpose(multiplier))
         if remember:
-            self.multiplier, self._curves = multiplier, None
+            self.multiplier = None if multiplier is None else self.state.storage.keep(multiplier)
+            self._curves = None
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
         for row, column, operator, factor in self.curves:

@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
+from firedrake_ipprox.core.problem.storage import Storage
 
 from .variables import owned, shared
 
@@ -29,6 +30,9 @@ class Linear(ABC):
     @abstractmethod
     def entries(self) -> Entries:
         """Rows, columns and values of this rank's share, in global numbering."""
+
+    def move_to(self, storage: Storage) -> None:  # noqa: B027
+        """Hand ``storage`` the vector that it consists of, if it is one."""
 
 
 def _offset(ranks: Ranks, size: int) -> int:
@@ -152,6 +156,9 @@ class Column(Linear):
         rows = _offset(self.ranks, len(self.values)) + np.arange(len(self.values))
         return rows, np.zeros_like(rows), self.values
 
+    def move_to(self, storage: Storage) -> None:
+        self.values = storage.keep(self.values)
+
 
 class Transposed(Linear):
     def __init__(self, original: Linear) -> None:
@@ -166,6 +173,9 @@ class Transposed(Linear):
     def entries(self) -> Entries:
         rows, columns, values = self.original.entries()
         return columns, rows, values
+
+    def move_to(self, storage: Storage) -> None:
+        self.original.move_to(storage)
 
 
 class RowScaled(Linear):
@@ -183,3 +193,6 @@ class RowScaled(Linear):
     def entries(self) -> Entries:
         rows, columns, values = self.original.entries()
         return rows, columns, values * self.scale[rows - _offset(self.ranks, len(self.scale))]
+
+    def move_to(self, storage: Storage) -> None:
+        self.original.move_to(storage)

@@ -17,7 +17,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from .ensemble import Team
 from .memory import opened
-from .node import MatrixNode, Node, State, Sweep, accumulate
+from .node import MatrixNode, Node, State, StoredState, Sweep, accumulate
 from .variables import Variable, owned, shared
 
 
@@ -57,7 +57,7 @@ class GraphProblem(Problem):
         self._felt: dict[bool, list[Node]] = {}
 
     def begin(self, x: Array) -> State:
-        return State(zip(self.controls, split(self.controls, x), strict=True))
+        return StoredState(self.storage, zip(self.controls, split(self.controls, x), strict=True))
 
     def own_objective(self, state: State) -> float:
         variable, factor = self.objective
@@ -75,7 +75,7 @@ class GraphProblem(Problem):
         """Fill ``state``, which has the controls; if ``scripted``, in the way of the script."""
 
         def run() -> None:
-            for node in self.nodes:
+            for node in self.storage.paced(self.nodes):
                 (node.rerun if scripted else node.forward)(state)
 
         with self._new_solvers() if scripted else nullcontext():
@@ -123,8 +123,10 @@ class GraphProblem(Problem):
     def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
         def run() -> None:
             self._linearise()
-            for node in reversed(self.nodes):
+            for node in self.storage.paced(reversed(self.nodes)):
                 step(node)
+                for variable in node.outputs:
+                    bars.pop(variable, None)
 
         self.team.agreed(run)
         return join(self.controls, bars)
@@ -164,11 +166,11 @@ class GraphProblem(Problem):
         return self._felt[for_hessian]
 
     def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:
-        dots: Sweep = dict(self.begin(dx))
+        dots: Sweep = self.begin(dx)
 
         def run() -> None:
             self._linearise()
-            for node in self._behind(for_hessian):
+            for node in self.storage.paced(self._behind(for_hessian)):
                 node.tangent(dots)
 
         self.team.agreed(run)
@@ -190,4 +192,5 @@ class GraphProblem(Problem):
     def close(self) -> None:
         for node in self.nodes:
             node.close()
+        self.storage.close()
         self.listener = None

@@ -26,6 +26,10 @@ class _Anchor(NamedTuple):
     slopes: dict[int, Array]
 
 
+def _anchored(state: State, arrays: list[Array], value: float, slopes: dict[int, Array]) -> _Anchor:
+    return _Anchor(arrays, value, {k: state.storage.keep(slope) for k, slope in slopes.items()})
+
+
 class QuadraticNode(TemplateNode):
     """Expands about the last point at which its derivative was assembled."""
 
@@ -51,7 +55,7 @@ class QuadraticNode(TemplateNode):
         terms = [anchor.value]
         terms += [0.5 * ranks.dot(at[k], moves[k]) for at in (anchor.slopes, slopes) for k in moves]
         accurate = abs(sum(terms)) > _CANCELLED * sum(map(abs, terms))
-        self._latest = _Anchor(arrays, sum(terms), slopes) if accurate else None
+        self._latest = _anchored(state, arrays, sum(terms), slopes) if accurate else None
         return self._latest
 
     def forward(self, state: State) -> None:
@@ -65,6 +69,6 @@ class QuadraticNode(TemplateNode):
         if not (here := self._expanded(self.state)):
             arrays = [self.state[source] for source in self.inputs]
             slopes = {k: jacobian.vector(arrays) for k, jacobian in self.template.jacobians}
-            here = _Anchor(arrays, shared(ranks, self.state[self.output]), slopes)
+            here = _anchored(self.state, arrays, shared(ranks, self.state[self.output]), slopes)
             self._anchor = here if self.keeps else None
         return [(self.inputs[k], Transposed(Column(ranks, s))) for k, s in here.slopes.items()]
