@@ -1,5 +1,8 @@
 """Small problems, and answers for them that do not come from the package."""
 
+import resource
+from contextlib import contextmanager
+
 import clarabel
 import numpy as np
 import pytest
@@ -30,6 +33,21 @@ def solved(rf, method="auto", options=(), **arguments):
     assert result.stationarity <= result.tolerance.stationarity
     assert result.complementarity <= result.tolerance.complementarity
     return result
+
+
+@contextmanager
+def limited_files():
+    """Yields a function after which no file can grow beyond so many bytes, on the last rank."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def limit(size):
+        if COMM_WORLD.rank == COMM_WORLD.size - 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+
+    try:
+        yield limit
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def largest(f):

@@ -14,7 +14,10 @@ import json
 import math
 import mmap
 import os
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +30,19 @@ from firedrake_ipprox.core.problem.oracle import Oracle, Point
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.tape.evaluation.graph.failures import together
 from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.evaluation.graph.room import agree_on_failure, probe
 from firedrake_ipprox.tape.evaluation.graph.variables import Variable, owned, write
 from firedrake_ipprox.tape.evaluation.spaces.transfer import transfer
 from firedrake_ipprox.tape.model import Model
 from firedrake_ipprox.tape.upstream.internals import distinctly_named
+from firedrake_ipprox.tape.upstream.types import Space
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_ipprox"
+#: Bytes in a file: for a mesh, for each of its points, and for each point and function space.
+_MESH_BYTES, _POINT_BYTES, _SECTION_BYTES = 2**17, 128, 32
+#: The same for a Function, for each of its values, and for a step or a constraint.
+_NAME_BYTES, _VALUE_BYTES, _RECORD_BYTES = 2**13, 16, 256
 
 
 class CheckpointError(ValueError):
@@ -59,6 +68,14 @@ def _checksum(path: Path, offset: int) -> bytes:
         data[offset : offset + digest.digest_size] = bytes(digest.digest_size)
         digest.update(data)
     return digest.digest()
+
+
+def _stored_values(space: Space) -> int:
+    """Firedrake stores other elements than Lagrange's by their values in each cell."""
+    if space.ufl_element().family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ"):
+        return int(space.dim())
+    cells = fd.FunctionSpace(space.mesh(), "DG", 0).dim()
+    return int(cells * space.finat_element.space_dimension() * space.value_size)
 
 
 class Checkpoint:
@@ -141,6 +158,9 @@ class Checkpoint:
             "meshes": {},
         }
         draft = self.path.with_name(self.path.name + ".partial")
+        # On a full disk, HDF5 fails on some ranks and leaves the others waiting.
+        size = self._most_bytes + _RECORD_BYTES * len(run.history)
+        self._on_disk(lambda: probe(self.ranks, self.path.parent, size), size)
         try:
             with (
                 distinctly_named(self._meshes),
@@ -150,10 +170,42 @@ class Checkpoint:
                 if self.taped_at is not None:
                     self._write(file, "taped", self.taped_at, description)
             self.ranks.comm.barrier()
-            together(self.ranks, lambda: self._publish(draft, description, run))
+            self._on_disk(lambda: self._publish(draft, description, run), size)
         finally:
             if self.ranks.rank == 0:
                 draft.unlink(missing_ok=True)
+
+    @cached_property
+    def _most_bytes(self) -> int:
+        """A bound on the size of the file without its history, which is about twice too large."""
+        copies, size = 1 + (self.taped_at is not None), _MESH_BYTES
+        size += _RECORD_BYTES * len(self.model.bounded) + copies * _NAME_BYTES * len(self._parts)
+        fields = Counter(part.space for part in self._parts.values() if not part.scalar)
+        for mesh in self._meshes:
+            spaces = {space: copies * n for space, n in fields.items() if space.mesh() is mesh}
+            points = self.ranks.sum(mesh.topology_dm.getChart()[1])
+            size += _MESH_BYTES + int(points) * (_POINT_BYTES + _SECTION_BYTES * len(spaces))
+            for space, count in (*spaces.items(), (mesh.coordinates.function_space(), 1)):
+                size += _VALUE_BYTES * count * _stored_values(space)
+        return size
+
+    def _on_disk(self, action: Callable[[], None], size: int) -> None:
+        """Run ``action``. If the system refuses it on any rank, raise on all."""
+
+        def attempt() -> OSError | None:
+            try:
+                action()
+            except OSError as error:
+                return error
+            return None
+
+        agree_on_failure(
+            self.ranks,
+            together(self.ranks, attempt),
+            f"the checkpoint {self.path.name} to {self.path.absolute().parent}",
+            f"It needs up to {math.ceil(size / 1e6)} MB beside the last one, which is untouched. "
+            "Free some space or move the file, and run again to resume from it.",
+        )
 
     def _write(self, file: fd.CheckpointFile, what: str, x: Array, description: Any) -> None:
         pieces = split(list(self._parts.values()), x)

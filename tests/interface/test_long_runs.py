@@ -10,9 +10,9 @@ import pytest
 from cases import elliptic
 from firedrake import *
 from firedrake.adjoint import *
-from support import Membrane, both, largest, solved
+from support import Membrane, both, largest, limited_files, solved
 
-from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, minimize
+from firedrake_ipprox import CheckpointError, Interrupted, StateConstraint, StorageError, minimize
 
 
 @both
@@ -69,6 +69,42 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(shared_path, method):
     assert norm(resumed.control) == pytest.approx(norm(whole.control), rel=1e-3)
     assert [record.inner for record in resumed.history] == list(range(resumed.inner_iterations + 1))
     assert resumed.history[1].objective == pytest.approx(whole.history[1].objective)
+
+
+@both
+def test_a_full_disk_leaves_the_last_checkpoint_to_resume_from(shared_path):
+    path, case, saved = shared_path / "run.h5", elliptic("id2", 4), []
+
+    def fill(iterate):
+        if iterate.inner_iterations == 3:
+            saved.append(path.read_bytes())
+            limit(len(saved[0]) // 2)
+
+    whole = case.solve()
+    with limited_files() as limit, pytest.raises(StorageError, match="no room.*Free") as caught:
+        case.solve(checkpoint=path, callback=fill)
+    assert str(shared_path) in str(caught.value)
+    assert list(shared_path.iterdir()) == [path] and path.read_bytes() == saved[0]
+    resumed = case.solve(checkpoint=path)
+    assert "at step 3" in resumed.notes[0]
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("family, count", [("CG", 1), ("CG", 20), ("RT", 1)])
+def test_the_room_for_a_checkpoint_is_not_underrated(tmp_path, family, count):
+    space = FunctionSpace(UnitSquareMesh(40, 40), family, 1)
+    fields = [Function(space).assign(1, annotate=False) for _ in range(count)]
+    rf = ReducedFunctional(sum(assemble(inner(f, f) * dx) for f in fields), [*map(Control, fields)])
+    solved(rf, checkpoint=tmp_path / "first.h5")
+    size = (tmp_path / "first.h5").stat().st_size
+    with limited_files() as limit:
+        limit(3 * size)
+        rf(fields)
+        solved(rf, checkpoint=tmp_path / "second.h5")
+        rf(fields)
+        limit(size)
+        with pytest.raises(StorageError):
+            solved(rf, checkpoint=tmp_path / "third.h5")
 
 
 def several_controls(mesh):
