@@ -239,10 +239,12 @@ class TemplateNode(MatrixNode):
         self.template = template
 
     def footprint(self) -> dict[Any, float]:
-        names = self.names(self.inputs)
+        names, operators = self.names(self.inputs), self.template.jacobians
+        if self.output.space is None:  # its derivatives are vectors, which count among the values
+            operators = [(k, hessian) for k, _, hessian in self.template.hessians]
         return {
-            jacobian.place(names): MATRIX_BYTES * self.inputs[k].space.dim()
-            for k, jacobian in self.template.jacobians
+            operator.place(names): MATRIX_BYTES * self.inputs[k].space.dim()
+            for k, operator in operators
         }
 
     def forward(self, state: State) -> None:
