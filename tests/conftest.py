@@ -3,7 +3,13 @@ from collections import Counter
 
 import matplotlib
 import pytest
-from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
+from firedrake.adjoint import (
+    Tape,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+    stop_disk_checkpointing,
+)
 from firedrake.petsc import PETSc
 
 matplotlib.use("Agg")
@@ -56,7 +62,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def tape():
     """A new tape, with annotation on."""
-    with set_working_tape(Tape()) as fresh:
+    with set_working_tape(Tape()) as fresh, stop_disk_checkpointing():
         continue_annotation()
         yield fresh
         pause_annotation()

@@ -14,8 +14,8 @@ ORDER = {
     "": "core | regularizers | tape | interface",
     "tape": "upstream | evaluation | reading kkt | model",
     "tape.evaluation": "graph | forms spaces | solvers | nodes",
-    "tape.reading": "script | readers controls | checks constraints | norms publishing | survey"
-    " | scripts",
+    "tape.reading": "script | readers controls filing | checks constraints | norms publishing"
+    " | survey | scripts",
 }
 
 

@@ -15,6 +15,7 @@ from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.core.problem.protocol import EvaluationError, Values, start_error
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.start.first_barrier import WarmStart
+from firedrake_ipprox.tape.evaluation.graph.failures import StorageError
 from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.evaluation.graph.variables import Variable
 from firedrake_ipprox.tape.evaluation.spaces.transfer import locate
@@ -115,7 +116,9 @@ class _Job:
         except BaseException as error:
             if not self.roll_call.take():
                 raise
-            self._recover(run)
+            # Without an iterate, the tape's values would have to be computed again, and kept.
+            if run.iterate or not isinstance(error, StorageError):
+                self._recover(run)
             if not isinstance(error, KeyboardInterrupt) or run.iterate is None:
                 raise
             run.end("interrupted", "Interrupted. The tape and result are at the last iterate.")

@@ -107,6 +107,8 @@ def minimize(
         If the tape does not hold what the script does.
     InfeasibleError
         If no strictly feasible point is found.
+    StorageError
+        If a disk is full.
     """
     theirs = {name.lower(): name for name in optimization_algorithms_dict}
     if isinstance(method, str) and method.lower() in theirs:

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 import firedrake as fd
+from firedrake.adjoint import stop_disk_checkpointing
 from firedrake.petsc import PETSc
 from pyadjoint import (
     AdjFloat,
@@ -122,7 +123,12 @@ class ScriptFunctional(AbstractReducedFunctional):
         """As ``record``, with that tape as the working one."""
         if len(values) != len(self._own):
             raise ValueError(f"Expected a value for each of the {len(self._own)} control(s).")
-        with stop_annotating(), set_working_tape(RecordingTape()) as tape:
+        # The new tape has no files, unless the script enables them.
+        with (
+            stop_annotating(),
+            stop_disk_checkpointing(),
+            set_working_tape(RecordingTape()) as tape,
+        ):
             arguments = list(map(_copy, self._own, values))
             controls = [Control(a, c.riesz_map) for a, c in zip(arguments, self._own, strict=True)]
             for control in controls:  # the script may write into its arguments

@@ -74,6 +74,7 @@ class Model:
     def problem(self) -> AssembledProblem:
         """Read the tape, check it against the script, and build the problem on it."""
         problem = AssembledProblem(*self.team.agreed(self._graph))
+        problem.storage = self.scripts.storage
         problem.configure(self.options)
         if self._survey.plain:
             publisher = partial(publish, self.scripts.main)
@@ -123,8 +124,9 @@ class Model:
         observers += self.norms.build(
             controls, self.team, quantities[count:], survey.quantities.changing
         )
+        foreign = self.scripts.foreign()
         for node in (*extras, *observers):
-            node.keeps = node.keeps or not self.scripts.is_foreign(node)
+            node.keeps = node.keeps or node not in foreign
         return (
             [*nodes, *extras, *observers],
             controls.variables,

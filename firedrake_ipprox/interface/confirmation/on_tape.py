@@ -10,6 +10,7 @@ from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.core.problem.iterate import Iterate
 from firedrake_ipprox.core.problem.protocol import EvaluationError, Values
 from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.tape.evaluation.graph.failures import StorageError
 from firedrake_ipprox.tape.reading.checks.rerun import Rerun
 
 from ..request import Posed, Request, start_of
@@ -59,6 +60,8 @@ class TapeCheck:
         )
         try:
             theirs = rerun.values(at)
+        except StorageError:
+            raise
         except Exception as error:  # whatever it is, the result is not to be lost
             return self._mismatch(
                 run,

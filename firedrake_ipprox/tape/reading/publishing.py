@@ -7,16 +7,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import firedrake as fd
 from firedrake.adjoint_utils.blocks import ConstantAssignBlock
-from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint, maybe_disk_checkpoint
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from pyadjoint import set_working_tape
 
 from ..evaluation.forms.templates import holding, is_constant
-from ..evaluation.graph.node import State
+from ..evaluation.graph.node import State, StoredState
 from ..evaluation.graph.variables import read
 from ..upstream import internals
 from .checks.checked_script import Script
+from .filing import Filing
 from .readers.statements import Step
 from .script.transcript import Version
 
@@ -34,13 +34,13 @@ def preserving(script: Script) -> Iterator[None]:
 
 def publish(script: Script, state: State) -> None:
     """Give the tape the values in ``state``."""
-    for version in script.activity.needed:
-        _store(script, version, state)
-    for version in script.activity.transcript.controls:
-        _store(script, version, state)
+    filing = Filing(script.activity, script.ranks)
+    for version in (*script.activity.needed, *script.activity.transcript.controls):
+        _store(script, version, state, filing)
+        state.storage.trim()
 
 
-def _store(script: Script, version: Version, state: State) -> None:
+def _store(script: Script, version: Version, state: State, filing: Filing) -> None:
     data, holder = script.data, version.output
     variable = script.reader.variables.get(version)
     if variable is None or is_constant(holder) or version in script.activity.transcript.untaped:
@@ -53,11 +53,7 @@ def _store(script: Script, version: Version, state: State) -> None:
     if unchanged or follows and data.memo(version).value is None:
         return
     if variable.active or leaf or variable in state or variable.constant is not None:
-        value = variable.primal(state[variable])
-        if isinstance(value, fd.Function):
-            value.rename(holder.name() if isinstance(holder, fd.Function) else None)
-            value = value if variable.mesh else maybe_disk_checkpoint(value)
-        version.checkpoint = value
+        version.checkpoint = filing.checkpoint(version, variable, state[variable])
         if leaf:
             data.published(version)
         else:
@@ -66,33 +62,35 @@ def _store(script: Script, version: Version, state: State) -> None:
 
 def settle(script: Script, state: State) -> None:
     """Leave the whole tape at the controls in ``state``, which may hold more of the model."""
-    activity, state, steps = script.activity, State(state), script.every_step
+    activity, state, steps = script.activity, StoredState(state.storage, state), script.every_step
     computed = {version for step in steps for version in step.outputs}
     for version, variable in script.reader.variables.items():
         if not variable.active and variable.constant is None and version not in computed:
             state[variable] = script.data.taped(version)
     for block in activity.transcript.tape.get_blocks():
         internals.renew_jacobian(block)
+    filing = Filing(activity, script.ranks, by_schedule=activity.scheduled)
+    for version in (*script.data.leaves, *activity.transcript.controls):
+        _store(script, version, state, filing)
     if activity.scheduled:
-        _settle_with_schedule(script, steps, state)
+        _settle_with_schedule(script, steps, state, filing)
         return
     for step in steps:
-        _advance(script, step, state)
-    for version in (*script.data.leaves, *activity.transcript.controls):
-        _store(script, version, state)
+        _advance(script, step, state, filing)
 
 
-def _advance(script: Script, step: Step, state: State) -> None:
+def _advance(script: Script, step: Step, state: State, filing: Filing) -> None:
     # A statement that nothing here depends on may have no value at this control.
     with suppress(ArithmeticError, KeyError):
         for node in step.nodes:
             if not all(v in state or v.constant is not None for v in node.outputs):
                 node.forward(state)
         for version in step.outputs:
-            _store(script, version, state)
+            _store(script, version, state, filing)
+    state.storage.trim()
 
 
-def _settle_with_schedule(script: Script, steps: list[Step], state: State) -> None:
+def _settle_with_schedule(script: Script, steps: list[Step], state: State, filing: Filing) -> None:
     """pyadjoint must go through its schedule, to be ready for ``derivative`` after it."""
     activity, transcript = script.activity, script.activity.transcript
     waiting, ours = steps[::-1], {s.block for step in steps for s in step.statements}
@@ -103,7 +101,7 @@ def _settle_with_schedule(script: Script, steps: list[Step], state: State) -> No
     def recompute(number: int, original: Callable[[], Any]) -> None:
         while waiting and waiting[-1].statements[-1].number <= number:
             step = waiting.pop()
-            _advance(script, step, state)
+            _advance(script, step, state, filing)
             for variable in {v for node in step.nodes for v in node.reads if last_use[v] is step}:
                 state.pop(variable, None)
         if blocks[number] not in ours and not isinstance(blocks[number], ConstantAssignBlock):
@@ -113,9 +111,8 @@ def _settle_with_schedule(script: Script, steps: list[Step], state: State) -> No
         stack.enter_context(set_working_tape(transcript.tape))
         stack.enter_context(preserving(script))
         for control in transcript.controls:
-            _store(script, control, state)
             stack.callback(setattr, control, "is_control", control.is_control)
             control.is_control = True
         for number, block in enumerate(blocks):
             stack.enter_context(internals.wrapped(block, "recompute", partial(recompute, number)))
-        internals.replay_with_schedule(transcript.tape, activity.outputs[0].output)
+        internals.replay_with_schedule(transcript.tape, activity.outputs[0].output, filing.on_disk)

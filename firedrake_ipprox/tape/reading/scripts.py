@@ -10,7 +10,9 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_ipprox.core.options import Options
 from firedrake_ipprox.core.problem.protocol import EvaluationError, start_error
+from firedrake_ipprox.core.problem.storage import Storage
 
+from ..evaluation.graph.disk import DiskStorage
 from ..evaluation.graph.memory import within_budget
 from ..evaluation.graph.node import Node, State
 from ..evaluation.graph.variables import Variable
@@ -24,7 +26,7 @@ from .script.solve_blocks import callbacks
 from .script.transcript import Transcript
 from .survey import Survey
 
-#: What a model may keep on a rank by default, without and with a checkpointing schedule.
+#: What a model may keep on a rank by default, without and with checkpointing.
 _MEGABYTES = {False: 2000, True: 250}
 
 
@@ -37,6 +39,14 @@ class Scripts:
         self.manner = Manner(scripted=on_tape, polished=not on_tape)
         self._all: list[Script] = []
         self._opaque: list[Script] = []
+        self.storage, activity, team = Storage(), survey.activity, survey.team
+        if not team.everyone.any(activity.folder is None):
+            assert activity.folder is not None
+            budget, ranks = self._budget(activity), survey.controls.ranks
+            self.storage = DiskStorage(activity.folder, budget, ranks, team)
+
+    def _budget(self, activity: Activity) -> float:
+        return 1e6 * (self._options.memory or _MEGABYTES[activity.frugal])
 
     def __iter__(self) -> Iterator[Script]:
         return iter(self._all)
@@ -59,13 +69,12 @@ class Scripts:
 
     def fitted(self, script: Script) -> list[Node]:
         """The nodes of a script, within the memory budget."""
-        megabytes = self._options.memory or _MEGABYTES[script.activity.scheduled]
         wanted = set(map(script.variable, script.activity.outputs))
-        return within_budget(script.nodes, wanted, 1e6 * megabytes * script.ranks.size)
+        return within_budget(script.nodes, wanted, self._budget(script.activity), self.storage)
 
-    def is_foreign(self, node: Node) -> bool:
-        """Whether ``node`` is from a tape other than the objective's."""
-        return any(node in script.nodes for script in self._all[1:])
+    def foreign(self) -> set[Node]:
+        """The nodes of the tapes other than the objective's."""
+        return {node for script in self._all[1:] for node in script.nodes}
 
     def other_functional(
         self,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -21,10 +21,17 @@ from firedrake import (
     solve,
 )
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
+from firedrake.adjoint_utils.checkpointing import (
+    CheckpointBase,
+    CheckpointFunction,
+    disk_checkpointing,
+    stop_disk_checkpointing,
+)
 from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
 from petsctools import flatten_parameters
-from pyadjoint import Block, Tape
+from pyadjoint import Block, OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
+from pyadjoint.checkpointing import Mode
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from tsfc.ufl_utils import hash_expr
 from ufl.domain import extract_domains
@@ -53,6 +60,12 @@ def schedule(tape: Tape) -> Any:
     return manager._schedule if manager else None
 
 
+def disk_folder(tape: Tape) -> str | None:
+    """Where this rank's checkpoints go, if ``enable_disk_checkpointing`` was called."""
+    files = tape._package_data.get("firedrake")
+    return files and (files._local_dirname or files.dirname)
+
+
 def has_replayed(tape: Tape) -> bool:
     """Whether pyadjoint has written over any value that the script computed."""
     manager = tape._checkpoint_manager
@@ -61,9 +74,28 @@ def has_replayed(tape: Tape) -> bool:
 
 def first_checkpoint(tape: Tape, variable: BlockVariable) -> Any:
     """A variable's checkpoint, also if a schedule has put it away."""
-    if variable.checkpoint is None and schedule(tape) is not None:
-        return tape.timesteps[0]._checkpoint.get(variable)
-    return variable.checkpoint
+    if variable.checkpoint is not None or schedule(tape) is None:
+        return variable.checkpoint
+    checkpoint = tape.timesteps[0]._checkpoint.get(variable)
+    overwritten = variable.creation_timestep < 0 and variable.output.block_variable is not variable
+    if checkpoint is None and overwritten:  # data that a later step was the first to read
+        return tape.timesteps[variable.last_use]._checkpoint.get(variable)
+    return checkpoint
+
+
+def is_as_first_saved(tape: Tape, variable: BlockVariable) -> bool:
+    """Whether a checkpoint is in the file that only takes data as the script reads it."""
+    checkpoint = variable.checkpoint
+    on_disk = isinstance(checkpoint, CheckpointFunction)
+    return on_disk and checkpoint.file is tape._package_data["firedrake"].init_checkpoint_file
+
+
+def is_restorable(checkpoint: Any) -> bool:
+    """Firedrake's shared files give a Function back only on a mesh that was loaded from one."""
+    if not isinstance(checkpoint, CheckpointFunction) or checkpoint.file.checkpoint_comm:
+        return True
+    bases = (m.topology._base_mesh if m.extruded else m.topology for m in checkpoint.mesh)
+    return all(hasattr(base, "sfXC") for base in bases)
 
 
 def stored(tape: Tape, variable: BlockVariable) -> Any:
@@ -75,9 +107,63 @@ def stored(tape: Tape, variable: BlockVariable) -> Any:
     return checkpoint if is_mesh else holder._ad_restore_at_checkpoint(checkpoint)
 
 
-def replay_with_schedule(tape: Tape, functional: AbstractReducedFunctional) -> None:
-    tape.reset_blocks()
-    tape._checkpoint_manager.recompute(functional)
+class IndirectCheckpoint(CheckpointBase, OverloadedType):
+    """Stands on the tape for the Function that a subclass's ``restore`` gives."""
+
+    def _ad_restore_at_checkpoint(self, checkpoint: CheckpointBase) -> Any:
+        return checkpoint.restore()
+
+
+def replay_with_schedule(
+    tape: Tape,
+    functional: AbstractReducedFunctional,
+    to_disk: Callable[[BlockVariable], IndirectCheckpoint | None],
+) -> None:
+    """Run a schedule's forward part, without a write to Firedrake's files.
+
+    ``to_disk`` gives the checkpoint of a variable that is to go there, or else ``None``.
+    """
+    manager, first = tape._checkpoint_manager, tape.timesteps[0]
+    with stop_disk_checkpointing(), ExitStack() as stack:
+        if files := tape._package_data.get("firedrake"):
+            stack.enter_context(wrapped(files, "reset", lambda original: None))
+        if manager.mode is Mode.RECORD:
+            with _snapshots_by(tape, to_disk):
+                manager.end_taping()
+        # The replay starts from this snapshot, and would undo a ``Control.update`` of data.
+        newer = (v for v in first.checkpointable_state if v in first._checkpoint)
+        first._checkpoint.update({v: v.checkpoint for v in newer if v.checkpoint is not None})
+        tape.reset_blocks()
+        with _snapshots_by(tape, to_disk):
+            manager.recompute(functional)
+
+
+@contextmanager
+def _snapshots_by(tape: Tape, to_disk: Callable[[BlockVariable], Any]) -> Iterator[None]:
+    """A context in which time steps save each variable to disk once, and only if they need it.
+
+    pyadjoint would save each step's data and controls again with every step before it.
+    """
+
+    @cache
+    def saved(variable: BlockVariable) -> Any:
+        return to_disk(variable) or variable.saved_output._ad_create_checkpoint()
+
+    def snapshot(
+        step: Any, original: Callable[..., None], restart: bool, adjoint: bool, shared: Any
+    ) -> None:
+        if not (disk_checkpointing() and (restart or adjoint)):
+            return original(restart, adjoint, shared)
+        wanted = list(step.checkpointable_state) if restart or step is tape.timesteps[0] else []
+        for block in step if adjoint else ():
+            wanted += [*block.get_dependencies(), *block.get_outputs()]
+        with stop_disk_checkpointing():
+            step._checkpoint = {variable: saved(variable) for variable in wanted}
+
+    with ExitStack() as stack:
+        for step in tape.timesteps:
+            stack.enter_context(wrapped(step, "checkpoint", partial(snapshot, step)))
+        yield
 
 
 def float_formula(block: Block) -> Callable[[tuple[int, ...]], Callable[..., float]]:
@@ -176,7 +262,7 @@ def is_default_callback(callback: Any) -> bool:
 
 
 @contextmanager
-def wrapped(block: Block, method: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+def wrapped(block: Any, method: str, wrapper: Callable[..., Any]) -> Iterator[None]:
     """Have ``block.method(...)`` call ``wrapper(original, ...)`` for a while."""
     own = vars(block).get(method)
     setattr(block, method, partial(wrapper, getattr(block, method)))

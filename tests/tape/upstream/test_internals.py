@@ -3,9 +3,12 @@
 A failure here after an upgrade points at the line of ``tape/upstream/internals.py`` to change.
 """
 
+from contextlib import nullcontext
+from pathlib import Path
+
 import numpy as np
 import pytest
-from checkpoint_schedules import Revolve
+from checkpoint_schedules import Revolve, SingleDiskStorageSchedule
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
@@ -49,11 +52,75 @@ def test_a_schedule_is_found_and_replayed(tape, problem):
     assert first.checkpoint is None and np.all(flat(internals.stored(tape, first)) == 1)
     control.update(untaped(problem.V, Constant(2)))
     with stop_annotating(), rf.marked_controls():
-        internals.replay_with_schedule(tape, rf.functional)
+        internals.replay_with_schedule(tape, rf.functional, lambda variable: None)
     assert rf.functional.block_variable.saved_output == pytest.approx(22)
     assert not internals.has_replayed(tape)
     rf.derivative()
     assert internals.has_replayed(tape)
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_the_folder_of_disk_checkpoints_is_found(tape, tmp_path, local):
+    assert internals.disk_folder(tape) is None
+    (own := tmp_path / "own").mkdir()
+    keywords = {"checkpoint_comm": COMM_SELF, "checkpoint_dir": own} if local else {}
+    enable_disk_checkpointing(tmp_path, **keywords)
+    assert Path(internals.disk_folder(tape)).parent == (own if local else tmp_path)
+
+
+def test_data_on_disk_shows_whether_it_was_updated(tape, tmp_path):
+    enable_disk_checkpointing(tmp_path)
+    continue_disk_checkpointing()
+    f = Function(FunctionSpace(checkpointable_mesh(UnitIntervalMesh(2)), "CG", 1))
+    assemble(f * dx)
+    assert internals.is_as_first_saved(tape, f.block_variable)
+    Control(f).update(f)
+    assert not internals.is_as_first_saved(tape, f.block_variable)
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize("extruded", [False, True])
+def test_a_checkpoint_on_disk_shows_whether_it_can_be_read(tmp_path, loaded, extruded):
+    enable_disk_checkpointing(tmp_path)
+    continue_disk_checkpointing()
+    mesh = ExtrudedMesh(UnitIntervalMesh(2), 2) if extruded else UnitIntervalMesh(2)
+    V = FunctionSpace(checkpointable_mesh(mesh) if loaded else mesh, "CG", 1)
+    f = Function(V if extruded else V * V)
+    (control := Control(f)).update(f)
+    assert internals.is_restorable(control.data()) == loaded
+    with nullcontext() if loaded else pytest.raises(AttributeError):
+        control.tape_value()
+
+
+def test_a_replay_saves_each_field_once_and_not_in_firedrakes_files(tape, problem, tmp_path):
+    class Held(internals.IndirectCheckpoint):
+        def __init__(self, function):
+            self.function = function.copy(deepcopy=True)
+
+        def restore(self):
+            return self.function
+
+    def to_disk(variable):
+        if isinstance(variable.output, Function):
+            asked.append(variable)
+            return Held(variable.saved_output)
+
+    enable_disk_checkpointing(tmp_path, checkpoint_comm=COMM_SELF, checkpoint_dir=tmp_path)
+    tape.enable_checkpointing(SingleDiskStorageSchedule())
+    y, sources = Function(problem.V), [untaped(problem.V, Constant(k)) for k in range(4)]
+    controls, late, asked = [*map(Control, sources)], sources[2].block_variable, []
+    for source in tape.timestepper(iter(sources)):
+        y.assign(2 * y + source)
+    sources[2].assign(0.0)
+    assert late.checkpoint is None and np.all(flat(internals.stored(tape, late)) == 2)
+    rf = ReducedFunctional(assemble(y**2 * dx), controls)
+    files = {path: path.read_bytes() for path in tmp_path.rglob("*.h5")}
+    for _ in "12":  # the first also ends the taping
+        asked.clear()
+        with stop_annotating(), rf.marked_controls():
+            internals.replay_with_schedule(tape, rf.functional, to_disk)
+    assert len(asked) == len(set(asked)) == 10
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.h5")} == files
 
 
 def test_a_solver_object_shows_how_it_solves(problem):

@@ -1,4 +1,4 @@
-"""Holding a long model within a memory budget, by doing some work again."""
+"""Holding a long model within a memory budget, on disk or by doing some work again."""
 
 from __future__ import annotations
 
@@ -6,11 +6,18 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from .node import Node, State, Sweep
+from firedrake_ipprox.core.problem.storage import Storage
+
+from .disk import DiskStorage
+from .node import MatrixNode, Node, State, Sweep
 from .variables import Variable
 
 #: Bytes for each entry of a variable: a few states, a tangent, and adjoints of both orders.
 _ENTRY_BYTES = 64
+#: Bytes for each entry of a field that a number is computed from: a few derivatives.
+_SLOPE_BYTES = 24
+#: Where values can go to disk, operators may take this part of the budget, as they cannot.
+_OPERATORS = 0.75
 #: A model with no more sets of operators than this is no loop, and keeps them all.
 _FEW = 8
 
@@ -91,31 +98,59 @@ def opened(nodes: list[Node]) -> list[Node]:
     ]
 
 
-def value_bytes(variables: Iterable[Variable]) -> float:
-    """What the sweeps hold for these variables, on all ranks together."""
-    return _ENTRY_BYTES * sum(v.space.dim() for v in variables if v.space is not None)
+def value_bytes(nodes: list[Node]) -> float:
+    """What the sweeps hold for these nodes, on all ranks together."""
+    made = (v for node in nodes for v in node.outputs)
+    summed = (v for node in nodes if node.outputs[0].scalar for v in node.inputs if v.active)
+    return _ENTRY_BYTES * sum(_entries(made)) + _SLOPE_BYTES * sum(_entries(summed))
 
 
-def within_budget(nodes: list[Node], wanted: set[Variable], budget: float) -> list[Node]:
-    """Let nodes keep their operators while they fit; if not even the values do, segment them.
+def _entries(variables: Iterable[Variable]) -> list[int]:
+    return [v.space.dim() for v in variables if v.space is not None]
 
-    ``wanted`` are the outputs that others read. With segments of equal length,
-    memory grows as the square root of the number of nodes.
+
+def within_budget(
+    nodes: list[Node], wanted: set[Variable], budget: float, storage: Storage
+) -> list[Node]:
+    """Let nodes keep their operators while they fit in each rank's ``budget``.
+
+    Values that do not fit go to ``storage`` if that has a disk, and are else computed again.
+    ``wanted`` are the outputs that others read.
     """
-    left = budget - value_bytes(v for node in nodes for v in node.outputs)
-    if left < 0 and len(nodes) > _FEW:
-        length, segments = math.isqrt(4 * len(nodes)), list[Node]()
-        for start in reversed(range(0, len(nodes), length)):
-            segments.insert(0, Segment(nodes[start : start + length], wanted))
-            wanted = wanted | set(segments[0].inputs)
-        return segments
-    granted: set[Any] = set()
+    if not nodes:
+        return nodes
+    count = nodes[0].outputs[0].ranks.size
+    left = count * budget - value_bytes(nodes)
+    # A block that pyadjoint runs holds Functions of its own, which only a segment lets go of.
+    if isinstance(storage, DiskStorage) and all(isinstance(node, MatrixNode) for node in nodes):
+        taken = _grant_operators(nodes, max(left, _OPERATORS * count * budget))
+        largest = max(_entries(v for node in nodes for v in node.outputs), default=0)
+        storage.plan(taken / count, 8 * largest / count)
+    elif left < 0 and len(nodes) > _FEW:
+        return _segments(nodes, wanted)
+    else:
+        _grant_operators(nodes, left)
+    return nodes
+
+
+def _segments(nodes: list[Node], wanted: set[Variable]) -> list[Node]:
+    """With segments of equal length, memory grows as the square root of the number of nodes."""
+    length, segments, wanted = math.isqrt(4 * len(nodes)), list[Node](), set(wanted)
+    for start in reversed(range(0, len(nodes), length)):
+        segments.append(Segment(nodes[start : start + length], wanted))
+        wanted.update(segments[-1].inputs)
+    return segments[::-1]
+
+
+def _grant_operators(nodes: list[Node], room: float) -> float:
+    """Set which nodes keep their operators, and return the bytes of those."""
+    granted, taken = set[Any](), 0.0
     for node in nodes:
         node.keeps = True
         new = {name: size for name, size in node.footprint().items() if name not in granted}
-        if sum(new.values()) <= left or len(granted) < _FEW or not new:
+        if taken + sum(new.values()) <= room or len(granted) < _FEW or not new:
             granted.update(new)
-            left -= sum(new.values())
+            taken += sum(new.values())
         else:
             node.keeps = False
-    return nodes
+    return taken

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint import stop_disk_checkpointing
 from pyadjoint import Block, Tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
 
@@ -80,7 +81,7 @@ class BlockNode(Node):
                 v.checkpoint = self._checkpoints.get(v, own)
                 for name in _VALUES[1:]:
                     setattr(v, name, values.get(name, {}).get(v))
-            with set_working_tape(self.tape):
+            with set_working_tape(self.tape), stop_disk_checkpointing():
                 yield
         finally:
             for v, kept in before.items():

@@ -104,7 +104,7 @@ class Script:
             self.ledger.checked.update(blocks)
         self.refresh(scripted)
         self.warnings[:0] = self.ledger.doubts
-        for step in () if self.activity.scheduled else self.steps:
+        for step in () if self.activity.frugal else self.steps:
             for node, version in zip(step.nodes[-1:], step.outputs, strict=False):
                 if isinstance(node, SolveNode) and (
                     version.checkpoint or self.data.is_last(version)

@@ -36,7 +36,7 @@ class Rerun:
         return self.problem.quietly(at.x, scripted=True)
 
     def _errors(self, ours: State, theirs: State) -> Iterator[tuple[float, ScriptedSolve]]:
-        for solve in self.solves:
+        for solve in self.problem.storage.paced(self.solves):
             if (output := solve.output) in ours and output in theirs:
                 norms = output.norms(theirs[output] - ours[output], ours[output], theirs[output])
                 error, *sizes = norms.sum(axis=1)
@@ -61,7 +61,8 @@ class Rerun:
         except EvaluationError:
             return False
         fields = [v for node in self.problem.nodes for v in node.outputs if v.space is not None]
-        sizes = [v.norms(theirs[v] - exact[v], exact[v]).sum(axis=1) for v in fields]
+        paced = self.problem.storage.paced(fields)
+        sizes = [v.norms(theirs[v] - exact[v], exact[v]).sum(axis=1) for v in paced]
         if other := self.everyone.any([error > _BRANCH * size + 1e-14 for error, size in sizes]):
             manner.scripted = manner.cold = True
         return other

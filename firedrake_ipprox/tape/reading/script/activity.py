@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from checkpoint_schedules import NoneCheckpointSchedule
+
 from ...upstream import internals
 from .transcript import Statement, Transcript, Version
-
-#: Schedules that replay and differentiate correctly as often as asked.
-_SCHEDULES = ("Revolve", "SingleMemoryStorageSchedule", "MultistageCheckpointSchedule")
 
 
 class Activity:
@@ -18,11 +17,15 @@ class Activity:
         self.transcript, self.outputs = transcript, list(dict.fromkeys(outputs))
         schedule = internals.schedule(transcript.tape)
         self.scheduled = schedule is not None
-        if self.scheduled and type(schedule).__name__ not in _SCHEDULES:
+        if isinstance(schedule, NoneCheckpointSchedule):
             raise NotImplementedError(
-                f"The checkpointing schedule {type(schedule).__name__} is not supported. Use one "
-                f"of {', '.join(_SCHEDULES)}, or no checkpointing."
+                "The checkpointing schedule NoneCheckpointSchedule saves nothing, so the tape has "
+                "lost the model's initial values. Use any other schedule, or none."
             )
+        #: Where this rank may write files, if the script keeps its checkpoints on disk.
+        self.folder = internals.disk_folder(transcript.tape)
+        #: Whether the script is too long for all its values to be in RAM at once.
+        self.frugal = self.scheduled or self.folder is not None
         #: The statement that computes each version.
         self.makers = {v: s for s in transcript.statements for v in s.outputs}
         self.active = set(transcript.controls)

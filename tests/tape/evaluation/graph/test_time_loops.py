@@ -132,16 +132,9 @@ def test_solve_calls_in_a_loop(tape):
     assert matches(solved(rf, constraints=constraints), optimum(2))
 
 
-@pytest.mark.parametrize(
-    "schedule",
-    [
-        schedules.NoneCheckpointSchedule(),
-        schedules.MixedCheckpointSchedule(STEPS, 2, storage=schedules.StorageType.RAM),
-    ],
-)
-def test_other_schedules_are_refused_by_name(tape, schedule):
-    rf, constraints = taped(tape, schedule)
-    with pytest.raises(NotImplementedError, match=type(schedule).__name__):
+def test_a_schedule_that_saves_nothing_is_refused_by_name(tape):
+    rf, constraints = taped(tape, schedules.NoneCheckpointSchedule())
+    with pytest.raises(NotImplementedError, match="NoneCheckpointSchedule"):
         minimize(rf, constraints=constraints)
 
 
