@@ -17,7 +17,7 @@ from firedrake_ipprox.regularizers import Regularizer, is_composite
 from ..evaluation.forms.templates import Library
 from ..evaluation.graph.ensemble import Team
 from ..evaluation.nodes.user_objects import is_plain
-from .checks.refusals import refuse_unfollowable
+from .checks.refusals import refuse_unfollowable, refuse_unrestorable
 from .constraints.quantities import Quantities
 from .controls.vector import Controls, communicator
 from .norms.collection import Norms
@@ -76,6 +76,8 @@ class Survey:
     def _look(
         self, functional: Any, constraints: Any, terms: Sequence[list[Regularizer]], ranks: Ranks
     ) -> None:
+        if tape := getattr(self.functional, "tape", None):
+            refuse_unrestorable(tape)
         moving = getattr(self.functional, "derivative_components", None)
         frozen = set(range(len(functional.controls))).difference(moving) if moving else set()
         self.controls = Controls(functional.controls, ranks, frozen)
@@ -83,7 +85,6 @@ class Survey:
         self.norms = Norms(terms)
         #: The terms that have a prox.
         self.terms = [[term for term in own if not is_composite(term)] for own in terms]
-        tape = getattr(self.functional, "tape", None)
         self.quantities = Quantities(
             constraints, self.norms.quantities, self.controls, tape, self.library
         )

@@ -53,9 +53,14 @@ def terminals(*forms: Symbolic) -> list[Holder]:
     for form in forms:
         terms = summands(form) if isinstance(form, ufl.FormSum) else [(1.0, form)]
         parts += [part for term in terms for part in term if not isinstance(part, float)]
-    found = [c for part in parts for c in extract_coefficients(part)]
-    found += [c for part in parts for c in extract_firedrake_constants(part)]
-    return list(dict.fromkeys(found))
+    found = [_functions_and_constants(part) for part in parts]
+    return list(dict.fromkeys(c for kind in (0, 1) for each in found for c in each[kind]))
+
+
+def _functions_and_constants(part: Symbolic) -> tuple[Sequence[Holder], Sequence[Holder]]:
+    if isinstance(part, ufl.Form):  # it remembers them, and each step of a loop asks again
+        return part.coefficients(), list(filter(is_constant, part.terminal_numbering()))
+    return extract_coefficients(part), extract_firedrake_constants(part)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import finat.ufl
@@ -32,7 +33,11 @@ def dofs_bound(space: Space) -> bool:
     if not is_pointwise(space) or np.max(space.ufl_element().degree()) > 1:
         return "Quadrature" in space.ufl_element().family()
     # A linear basis that has no negative value at a vertex has none at all.
-    element = getattr(element, "base_element", element).fiat_equivalent
+    return _is_nonnegative_at_vertices(getattr(element, "base_element", element).fiat_equivalent)
+
+
+@lru_cache(maxsize=32)
+def _is_nonnegative_at_vertices(element: Any) -> bool:
     (values,) = element.tabulate(0, element.get_reference_element().get_vertices()).values()
     return bool(values.min() > -1e-12)
 

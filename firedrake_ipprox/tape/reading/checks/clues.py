@@ -122,7 +122,7 @@ def _only_adds(comparison: Comparison, outcome: Outcome, group: list[Version]) -
     given = {version: outcome.state[variable(version)] for version in group}
     given |= {version: outcome.reading.values[version] for version in data.controls}
 
-    def outputs(moved: list[Version]) -> Array:
+    def outputs(moved: set[Version]) -> Array:
         state = State(outcome.state)
         for version, values in given.items():
             size = ranks.max(np.abs(values), 0.0) or 1.0
@@ -141,7 +141,7 @@ def _only_adds(comparison: Comparison, outcome: Outcome, group: list[Version]) -
         not isinstance(v.output, float) and v not in data.controls for v in data.activity.outputs
     ):
         return False  # a constraint or a norm may couple them
-    values = [outputs(moved) for moved in ([], group, data.controls, group + data.controls)]
+    values = [outputs({*moved}) for moved in ([], group, data.controls, [*group, *data.controls])]
     if len({len(each) for each in values}) > 1:
         return False
     noise = _ROUND_OFF * np.abs(values).max(axis=0)

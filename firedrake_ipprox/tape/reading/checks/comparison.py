@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -115,7 +115,7 @@ class Comparison:
                     mine = self._jittered(version, seen[version], _JITTER * bool(asked))
                 if any(variable in node.outputs for node in step.nodes):
                     state[variable] = mine
-            for variable in self._touched(step) if self.data.activity.scheduled else ():
+            for variable in self._touched(step) if self.data.activity.frugal else ():
                 if variable.active and self._last_use[variable] is step:
                     state.pop(variable, None)
         return outcome
@@ -172,22 +172,44 @@ class Comparison:
         state[leaf] = (state[leaf] - offset) / np.where(factor == 0, 1.0, factor)
         return state[leaf]
 
-    def cone(self, step: Step, live: bool = False) -> tuple[list[Step], list[Version]]:
-        """The steps back to the script's nearest known values, and what they start from."""
-        steps, sources, waiting = {step}, dict[Version, None](), [step]
+    def _back(self, ends: Iterable[Step], live: bool) -> Iterator[tuple[Version, Step | None]]:
+        """The versions behind ``ends``, each with its step unless the script's value is known."""
+        steps = set(waiting := list(ends))
         while waiting:
             for version in (v for s in waiting.pop().statements for v in s.inputs):
                 maker = self._makers.get(version)
                 if maker is None or self.witnesses.knows(version, live):
-                    sources[version] = None
+                    yield version, None
                 elif maker not in steps:
                     steps.add(maker)
                     waiting.append(maker)
-        return sorted(steps, key=self._order.__getitem__), list(sources)
+                    yield version, maker
+
+    def cone(self, step: Step, live: bool = False) -> tuple[list[Step], list[Version]]:
+        """The steps back to the script's nearest known values, and what they start from."""
+        found = dict(self._back([step], live))
+        steps = sorted([step, *filter(None, found.values())], key=self._order.__getitem__)
+        return steps, [version for version, maker in found.items() if maker is None]
+
+    def sources(self, steps: Iterable[Step], live: bool = False) -> set[Version]:
+        """What the cones of all these steps start from."""
+        return {version for version, maker in self._back(steps, live) if maker is None}
+
+    def reached(self, sources: Container[Version], live: bool = False) -> set[Step]:
+        """The steps whose cones start from any of ``sources``."""
+        found: set[Step] = set()
+        for step in self.steps:
+            for version in (v for s in step.statements for v in s.inputs):
+                maker = self._makers.get(version)
+                known = maker is None or self.witnesses.knows(version, live)
+                if version in sources if known else maker in found:
+                    found.add(step)
+        return found
 
     def is_local(self, step: Step, live: bool = False) -> bool:
         """Whether no solve lies between a step and the script's known values."""
-        return not any(s.solved for each in self.cone(step, live)[0][:-1] for s in each.statements)
+        between = (each for _, each in self._back([step], live) if each)
+        return not any(s.solved for each in between for s in each.statements)
 
     def faults(self, outcome: Outcome) -> list[Mismatch]:
         """The mismatches that count: data is what the script made of it, however it did that."""
@@ -199,7 +221,7 @@ class Comparison:
 
     def earliest(self, fault: Mismatch, live: Outcome) -> Mismatch:
         """The user's Functions may show a fault at a statement that has no record."""
-        steps = self.cone(fault.step)[0]
+        steps = set(self.cone(fault.step)[0])
         return next((each for each in self.faults(live) if each.step in steps), fault)
 
     def _jittered(self, version: Version, values: Array, noise: float) -> Array:

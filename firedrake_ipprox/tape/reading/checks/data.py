@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import CheckpointFunction
 
 from firedrake_ipprox.core.problem.ranks import Array
 
@@ -50,8 +51,10 @@ class Data:
         self.activity = activity = reader.activity
         self.transcript = transcript = activity.transcript
         self.passive = [v for v in activity.needed if has_variable(v) and v not in activity.active]
-        self.leaves = [version for version in self.passive if version not in activity.makers]
-        self.controls = [version for version in transcript.controls if version in activity.needed]
+        self.leaves = dict.fromkeys(v for v in self.passive if v not in activity.makers)
+        self.controls = dict.fromkeys(v for v in transcript.controls if v in activity.needed)
+        #: For a leaf or a control whose checkpoint is in a file: that, and what it holds.
+        self._loaded: dict[Version, tuple[Any, Any]] = {}
         self._uses = Counter(id(version.output) for version in activity.needed)
         self._end = max((statement.number for statement in activity.statements), default=0)
         self._read = {version for s in transcript.statements for version in s.inputs}
@@ -87,7 +90,13 @@ class Data:
         """The object that the tape holds for a version, or else the user's own."""
         if is_constant(version.output) and self.is_last(version):
             return version.output
-        return internals.stored(self.transcript.tape, version)
+        tape = self.transcript.tape
+        checkpoint = internals.first_checkpoint(tape, version)
+        if version in self.activity.makers or not isinstance(checkpoint, CheckpointFunction):
+            return internals.stored(tape, version)
+        if self._loaded.get(version, [None])[0] is not checkpoint:
+            self._loaded[version] = checkpoint, checkpoint.restore()
+        return self._loaded[version][1]
 
     def taped(self, version: Version) -> Array:
         return self.reader.variable(version).flatten(self.stored(version))
@@ -115,7 +124,7 @@ class Data:
             for since, later in self.transcript.later(version)
         )
 
-    def _differing(self, versions: list[Version]) -> dict[Version, Array]:
+    def _differing(self, versions: Iterable[Version]) -> dict[Version, Array]:
         """The live values of those that have been written off the tape."""
         live = {version: self.live(version) for version in versions if self.is_last(version)}
         return {v: array for v, array in live.items() if not same(self.ranks, array, self.taped(v))}
@@ -147,7 +156,7 @@ class Data:
         """Likely first values: a step before the next two, zero, the next, the last, and one."""
         rows = []
         for version in lost:
-            later = [self._assigned(each) for _, each in self.transcript.later(version)[:2]]
+            later = [self._assigned(each) for _, each in islice(self.transcript.later(version), 2)]
             last = self.live(version)
             rows.append([2 * later[0] - later[-1], 0 * last, later[0], last, 0 * last + 1])
         return [dict(zip(lost, column, strict=True)) for column in zip(*rows, strict=True)] or [{}]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import firedrake as fd
 import ufl
+from pyadjoint import Tape
 
 from ...evaluation.forms.templates import terminals
 from ...upstream import internals
@@ -11,6 +12,17 @@ from ..script.activity import Activity
 from ..script.errors import ReplayError
 from ..script.transcript import Statement, Transcript, boundary_expression, name
 from .causes import MASK
+
+
+def refuse_unrestorable(tape: Tape) -> None:
+    """Raise if Firedrake cannot read back the checkpoints that it has written to disk."""
+    blocks = tape.get_blocks() if internals.disk_folder(tape) else []
+    for version in (v for block in blocks for v in block.get_dependencies()):
+        if not internals.is_restorable(internals.first_checkpoint(tape, version)):
+            raise ReplayError(
+                f"The checkpoint of {name(version.output)} is on disk, and cannot be read back on "
+                "its mesh. Write mesh = checkpointable_mesh(mesh) after enable_disk_checkpointing."
+            )
 
 
 def refuse_unfollowable(activity: Activity) -> None:
@@ -85,7 +97,7 @@ def refuse_wrong_replay(activity: Activity) -> None:
         listed = set(statement.taped.values())
         for version in statement.inputs:
             holder = version.output
-            changes = version in activity.active or bool(transcript.later(version))
+            changes = version in activity.active or any(transcript.later(version))
             live = (
                 version not in listed
                 or own

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -96,7 +97,9 @@ class Check:
             same(self.ranks, *p) for p in pairs
         ):
             return
-        ends = [self.data.transcript.later(version)[-1][1] for version in late.values()]
+        ends = [
+            self.data.transcript.history[id(version.output)][-1][1] for version in late.values()
+        ]
 
         def fits(outcome: Outcome) -> bool:
             found = self.comparison.run(outcome.reading, live=True).mismatches
@@ -159,7 +162,7 @@ class Check:
         readers = [s for s in comparison.steps if any(version in t.inputs for t in s.statements)]
         if not any(self._feels(step, outcome.state, version, other) for step in readers):
             return
-        if not any(version in comparison.cone(m.step)[1] for m in outcome.mismatches):
+        if version not in comparison.sources(m.step for m in outcome.mismatches):
             values = outcome.reading.values | {version: other}
             trial = comparison.run(replace(outcome.reading, values=values))
             if len(trial.mismatches) > len(outcome.mismatches):
@@ -211,9 +214,10 @@ class Check:
         agreeing = (
             s for s in comparison.steps if s not in wrong and comparison.seen(s, False, False)
         )
-        confirmed = {source for step in agreeing for source in comparison.cone(step, True)[1]}
-        lost = {v for v in data.controls if v not in confirmed and self._is_lost(v, faults, live)}
-        fault = next((f for f in faults if lost.isdisjoint(comparison.cone(f.step)[1])), None)
+        confirmed = comparison.sources(agreeing, True)
+        lost = self._lost([v for v in data.controls if v not in confirmed], faults, live)
+        excused = comparison.reached(lost)
+        fault = next((f for f in faults if f.step not in excused), None)
         if fault is None:
             verdict.notes.append(
                 "The control that the script ran with has been overwritten, so what depends on "
@@ -223,7 +227,7 @@ class Check:
         fault = comparison.earliest(fault, live)
         replaceable = data.leaves
         if self.witnesses.replayed or not _is_float(fault):
-            replaceable = data.controls + data.leaves
+            replaceable = data.controls | data.leaves
         sources = [v for v in comparison.cone(fault.step, True)[1] if v not in confirmed]
         unsure = any(
             self.witnesses.may_be_new(v, fault.version) for v in sources if v in replaceable
@@ -236,22 +240,24 @@ class Check:
             verdict.faults.append(describe(comparison, fault) + retape)
             data.ledger.faults[fault.step.statements[0].block] = verdict.faults[-1]
 
-    def _is_lost(self, control: Version, faults: list[Mismatch], live: Outcome) -> bool:
-        """Whether the user has written a new start over the control and over its taped copy."""
+    def _lost(self, controls: list[Version], faults: list[Mismatch], live: Outcome) -> set[Version]:
+        """The controls where the user has written a new start, and over the taped copy too."""
         comparison, witnesses = self.comparison, self.witnesses
+        overwritten = set(filter(self._is_overwritten, controls))
         if not witnesses.replayed:
-            fields = (
-                f for f in faults if not _is_float(f) and control in comparison.cone(f.step)[1]
-            )
-            newer = any(witnesses.may_be_new(control, fault.version) for fault in fields)
-            return newer and self._is_overwritten(control)
+            fields = (f for f in faults if overwritten and not _is_float(f))
+            pairs = ((v, f.version) for f in fields for v in comparison.cone(f.step)[1])
+            return {
+                v for v, result in pairs if v in overwritten and witnesses.may_be_new(v, result)
+            }
         # An integral would still follow from the user's Functions if they were as taped.
         found = comparison.faults(live)
-        integral = any(_is_float(f) and comparison.is_local(f.step, True) for f in found)
-        readers = sum(control in comparison.cone(fault.step, True)[1] for fault in found)
-        if self._is_overwritten(control):
-            return integral or witnesses.is_spoilt(control)
-        return integral and readers > 1
+        if not any(_is_float(f) and comparison.is_local(f.step, True) for f in found):
+            return set(filter(witnesses.is_spoilt, overwritten))
+        others = [control for control in controls if control not in overwritten]
+        cones = (comparison.cone(fault.step, True)[1] for fault in found if others)
+        readers = Counter(source for sources in cones for source in sources)
+        return overwritten | {control for control in others if readers[control] > 1}
 
 
 def _is_float(mismatch: Mismatch) -> bool:

@@ -41,7 +41,7 @@ def explain(
         if found := _fit(comparison, group, mismatch, seen_in, live):
             trial = comparison.run(replace(outcome.reading, values=outcome.reading.values | found))
             data = (m.step for m in trial.mismatches if m.version not in active)
-            spoilt = any(not set(group).isdisjoint(comparison.cone(step)[1]) for step in data)
+            spoilt = not comparison.sources(data).isdisjoint(group)
             if {m.version for m in trial.mismatches} < wrong and not spoilt:
                 return found, trial
     return None

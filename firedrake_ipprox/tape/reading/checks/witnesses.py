@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import firedrake as fd
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
@@ -66,20 +67,29 @@ class Witnesses:
 
         Functions are numbered as they are made. A replay makes new ones for all but solutions.
         """
-        data, makers, stored = self.data, self.data.activity.makers, self.data.stored(leaf)
-        records = data.transcript.records
-        own = (
-            self.is_recorded(result) and result in records and not isinstance(result.output, float)
-        )
-        dated = [
-            records[v].checkpoint
-            for v in ([result] if own else data.activity.needed)
-            if v in makers and v in records and records[v] not in data.ledger.published
-            if not self.replayed or makers[v].solved and not data.activity.scheduled
-        ]
-        latest = max((each.count() for each in dated if isinstance(each, Field)), default=-1)
+        if internals.is_as_first_saved(self.data.transcript.tape, leaf):
+            return False
+        data, stored = self.data, self.data.stored(leaf)
+        recorded = self.is_recorded(result) and result in data.transcript.records
+        own = recorded and not isinstance(result.output, float)
+        latest = self._newest([result]) if own else self._newest_of_all
         saved = isinstance(stored, Field) and stored is not leaf.output
         return data.ranks.any(saved and stored.count() > latest)
+
+    def _newest(self, versions: Iterable[Version]) -> int:
+        """The highest number among the Functions that the script left on the tape for these."""
+        data, makers, records = self.data, self.data.activity.makers, self.data.transcript.records
+        dated = (
+            records[v].checkpoint
+            for v in versions
+            if v in makers and v in records and records[v] not in data.ledger.published
+            if not self.replayed or makers[v].solved and not data.activity.scheduled
+        )
+        return max((each.count() for each in dated if isinstance(each, Field)), default=-1)
+
+    @cached_property
+    def _newest_of_all(self) -> int:
+        return self._newest(self.data.activity.needed)
 
     def value(self, version: Version, live: bool) -> Array | None:
         """The script's value, if it is known; if ``live``, also from the user's objects."""

@@ -106,7 +106,7 @@ class Quantities:
         return (
             is_plain(functional)
             and functional.tape is self.tape
-            and {c.block_variable for c in functional.controls} <= set(self.controls.taped)
+            and {c.block_variable for c in functional.controls} <= self.transcript.control_set
         )
 
     def _sources(self, constraint: Constraint) -> list[Any]:
@@ -162,15 +162,15 @@ class Quantities:
     def check(self, activity: Activity) -> list[str]:
         """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
         known = {key for key, versions in self.transcript.history.items() if versions}
-        moved = [c for c in self._all if not activity.active.isdisjoint(self._sources(c))]
+        moved = {id(c): c for c in self._all if not activity.active.isdisjoint(self._sources(c))}
         solves = (s for s in self.transcript.statements if s.solved and activity.is_active(s))
         # An initial condition is the one reason to bound a state before its solve.
         unwatched = {id(statement.outputs[0].output) for statement in solves}
-        unwatched -= {id(source.output) for c in moved for source in self._sources(c)}
+        unwatched -= {id(source.output) for c in moved.values() for source in self._sources(c)}
         notes = []
         for constraint, name in zip(self._all, self.names, strict=True):
             sources = self._sources(constraint)
-            if sources and constraint not in moved:
+            if sources and id(constraint) not in moved:
                 if not any(id(source.output) in known for source in sources):
                     remedy = "Compute it after continue_annotation(), on the functional's tape."
                     if isinstance(self.tape, RecordingTape):

@@ -96,8 +96,8 @@ class TapedQuantity(ABC):
         quantity = self.quantity.control if isinstance(self.quantity, Control) else self.quantity
         stand_in = next((new for old, new in controls if old is quantity), None)
         later = (v.output for b in self.tape.get_blocks()[self.position :] for v in b.get_outputs())
-        outdated = not set(map(id, self.sources)).isdisjoint(map(id, later))
-        if stand_in is None and (self.expression is None or outdated):
+        outdated = stand_in is None and not set(map(id, self.sources)).isdisjoint(map(id, later))
+        if stand_in is None and self.expression is None or outdated:
             raise ValueError(
                 f"This {self.owner} is passed from outside the script, but its quantity belongs "
                 "to one earlier run. Build it in the script, and return it after the objective."

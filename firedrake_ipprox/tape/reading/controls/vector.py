@@ -95,9 +95,12 @@ class Controls:
         parts: list[Proximal] = []
         maps = [None if nodal else control.riesz_map for control in self.controls]
         loose: list[str] = []
+        by_space: dict[tuple[Space, bool], FieldNodes] = {}
         smooth, starts = [], split(self.variables, self.start)
         for k, (variable, start) in enumerate(zip(self.variables, starts, strict=True)):
-            nodes, own = FieldNodes(variable), [] if k in self.frozen else list(terms[k])
+            if (key := (variable.space, variable.is_dual)) not in by_space:
+                by_space[key] = FieldNodes(variable)
+            nodes, own = by_space[key], [] if k in self.frozen else list(terms[k])
             if variable.is_dual:
                 own = [
                     term.on_density(nodes, variable.primal) if isinstance(term, Weighted) else term

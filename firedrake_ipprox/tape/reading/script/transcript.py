@@ -8,9 +8,11 @@ blocks in order shows which version each of those had.
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -110,9 +112,12 @@ class Transcript:
 
     def __init__(self, tape: Tape, controls: Iterable[BlockVariable]) -> None:
         self.tape, self.controls = tape, list(controls)
+        self.control_set = set(self.controls)
         self.statements: list[Statement] = []
         #: By holder's id: each version, with the number of blocks that came before it.
         self.history: dict[int, list[tuple[int, Version]]] = defaultdict(list)
+        #: Where each version first is in its holder's history.
+        self.places: dict[Version, int] = {}
         #: The block variable whose checkpoint was taken while a version was current.
         self.records: dict[Version, BlockVariable] = {}
         #: Versions that the tape has no variable for.
@@ -175,24 +180,24 @@ class Transcript:
 
     def version_at(self, holder: Holder, number: int) -> Version | None:
         """What ``holder`` was when the tape had ``number`` blocks, if the tape shows it."""
-        earlier = (
-            version for since, version in reversed(self.history[id(holder)]) if since <= number
-        )
-        return next(earlier, None)
+        history = self.history[id(holder)]
+        count = bisect_right(history, number, key=itemgetter(0))
+        return history[count - 1][1] if count else None
 
     def resolve(self, variable: BlockVariable, number: int) -> Version:
         """``variable``, with what had been written into its components by block ``number``."""
         version = self.version_at(variable.output, number)
         return version if version in self._overlaid else variable
 
-    def later(self, version: Version) -> list[tuple[int, Version]]:
+    def later(self, version: Version) -> Iterator[tuple[int, Version]]:
         """The versions of the same holder that follow."""
         history = self.history[id(version.output)]
-        places = [k for k, (_, each) in enumerate(history) if each is version]
-        return history[places[0] + 1 :] if places else []
+        return (history[k] for k in range(self.places.get(version, len(history)) + 1, len(history)))
 
     def _set(self, version: Version, since: int) -> Version:
-        self.history[id(version.output)].append((since, version))
+        history = self.history[id(version.output)]
+        self.places.setdefault(version, len(history))
+        history.append((since, version))
         return version
 
     def _latest(self, holder: Holder) -> Version | None:
@@ -240,7 +245,7 @@ class Transcript:
 
     def _follow(self, block: Block) -> None:
         outputs = block.get_outputs()
-        if any(variable in outputs for variable in self.controls):
+        if not self.control_set.isdisjoint(outputs):
             for variable in outputs:
                 self._set(variable, self._number + 1)
             return
