@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..problem.oracle import Oracle
+from ..problem.protocol import Sides
 from ..problem.ranks import EPSILON, Array, Operator
 from ..terms.nonsmooth import Nonsmooth
 from .conjugate_gradients import ConjugateGradients
@@ -42,15 +43,14 @@ class ProximalSolver(ReducedSolver):
         self.regularization = oracle.regularization
         self.term, self.turn = Nonsmooth(oracle.regularization), 1
 
-    def solve(self, rhs: Array, tolerance: float) -> tuple[Array, Array]:
-        self.x, self.derivative = self.matrix.here.point.x, -rhs
-        _, hessian, _, metric, shift = self.matrix
-        shifted, plain = (self.geometry.ranks.sum(g.weights) for g in (metric, self.geometry))
-        self.scale = hessian.scale + shift * shifted / plain
+    def solve(self, rhs: Sides[Array], tolerance: float, rough: bool = False) -> Sides[Array]:
+        here, hessian, _, metric, shift = self.matrix
+        self.x, self.derivative = here.point.x, -(rhs.x + here.pullback(rhs.c))
+        self.scale = hessian.scale + shift * metric.volume / self.geometry.volume
         subgradient = self.geometry.primal(self.term.subgradient)
         target, subgradient, dc = self._minimise(subgradient, tolerance, max(self.turn - 1, 1))
         self.term.subgradient = self.geometry.dual(subgradient)
-        return target - self.x, dc
+        return Sides(target - self.x, dc)
 
     def _excuse(self, dx: Array) -> tuple[Array, Array] | None:
         """The barrier's part of the action on ``dx``, and ``c' dx``, if slacks hardly feel it."""
@@ -110,12 +110,14 @@ class ProximalSolver(ReducedSolver):
             residual = self.derivative + image + geometry.dual(subgradient)
             split = self.scale * geometry.norm(target - self.x - d)
             enough = max(tolerance / 2, _SPLIT_SHARE * split)
-            if geometry.dual_norm(residual) <= enough:
+            if (size := geometry.dual_norm(residual)) <= enough:
                 break
+            enough = max(enough, _FORCING * size)
             move, moved = self._newton(anchor + d, target, step, residual, enough)
             length = self._length(anchor + d, step, self.derivative + image, move, moved)
             d, image = d + length * move, image + length * moved
-            if length * geometry.norm(move) <= 4 * EPSILON * geometry.norm(self.x + d):
+            distance, whole = geometry.norms(move, self.x + d)
+            if length * distance <= 4 * EPSILON * whole:
                 break
         return d, image
 
@@ -141,7 +143,6 @@ class ProximalSolver(ReducedSolver):
             image = self.matrix.action(dz)[0]
             return image + geometry.dual(dz - near(dz)) / step, image
 
-        tolerance = max(tolerance, _FORCING * geometry.dual_norm(residual))
         solver = ConjugateGradients(geometry.ranks, len(z), len(z), self.oracle.barrier.ranks)
 
         def solve(precondition: Operator, limit: int) -> tuple[Array, Array]:

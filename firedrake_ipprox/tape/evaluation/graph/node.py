@@ -6,14 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.problem.storage import Storage
 
 from .operators import Linear
+from .sums import Change, Sum, as_array
 from .variables import Variable
 
 #: Tangents or adjoints by variable. One that is absent is zero.
-Sweep = dict[Variable, Array]
+Sweep = dict[Variable, Change]
 
 
 class State(dict[Any, Any]):
@@ -30,6 +33,10 @@ class State(dict[Any, Any]):
         return variable.constant
 
 
+def _kept(storage: Storage, value: Any) -> Any:
+    return storage.keep(value) if isinstance(value, np.ndarray) else value
+
+
 class StoredState(State):
     """A state, or its tangents, that hands each array that is set to ``storage``."""
 
@@ -38,10 +45,10 @@ class StoredState(State):
         self.storage = storage
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        super().__setitem__(key, self.storage.keep(value) if isinstance(key, Variable) else value)
+        super().__setitem__(key, _kept(self.storage, value))
 
 
-def accumulate(sweep: Sweep, variable: Variable, values: Array) -> None:
+def accumulate(sweep: Sweep, variable: Variable, values: Change) -> None:
     sweep[variable] = sweep[variable] + values if variable in sweep else values
 
 
@@ -71,6 +78,10 @@ class Node(ABC):
     @abstractmethod
     def forward(self, state: State) -> None:
         """Add the outputs to ``state``, or raise :class:`EvaluationError`."""
+
+    def sums(self, state: State) -> list[Sum]:
+        """What ``forward`` is about to add over the ranks, so that nodes can do that together."""
+        return []
 
     def rerun(self, state: State) -> None:
         """As ``forward``, but in the way of the script."""
@@ -126,7 +137,7 @@ class MatrixNode(Node):
     def __init__(self, inputs: list[Variable], output: Variable) -> None:
         self.inputs, self.output, self.outputs = inputs, output, [output]
         self.state = State()
-        self.multiplier: Array | None = None
+        self.multiplier: Change | None = None
         self._jacobians: list[tuple[Variable, Linear]] | None = None
         self._curves: list[Curve] | None = None
 
@@ -145,6 +156,10 @@ class MatrixNode(Node):
     def invert(self, rhs: Array, transpose: bool) -> Array:
         return rhs
 
+    def through_pivot(self, rhs: Change, transpose: bool) -> Change:
+        """``invert`` within a sweep."""
+        return self.invert(as_array(rhs), transpose)
+
     @property
     def jacobians(self) -> list[tuple[Variable, Linear]]:
         if not self.keeps:
@@ -156,10 +171,12 @@ class MatrixNode(Node):
 
     @property
     def curves(self) -> list[Curve]:
-        if self.multiplier is None or not self.keeps:
-            return [] if self.multiplier is None else self.assemble_curves(self.multiplier)
+        if self.multiplier is None:
+            return []
+        if not self.keeps:
+            return self.assemble_curves(as_array(self.multiplier))
         if self._curves is None:
-            self._curves = self.assemble_curves(self.multiplier)
+            self._curves = self.assemble_curves(as_array(self.multiplier))
             self._put_away(curve.operator for curve in self._curves)
         return self._curves
 
@@ -181,27 +198,38 @@ class MatrixNode(Node):
         if state is not self.state:
             self.state, self._jacobians, self._curves = state, None, None
 
-    def tangent(self, dots: Sweep) -> None:
+    def gathered(self, dots: Sweep) -> Change | None:
+        """``sum G d(input)``, unless no input has a tangent."""
         terms = [
-            operator.apply(dots[source]) for source, operator in self.jacobians if source in dots
+            operator.push(dots[source]) for source, operator in self.jacobians if source in dots
         ]
-        if terms:
-            dots[self.output] = self.invert(sum(terms[1:], terms[0]), False)
+        return sum(terms[1:], terms[0]) if terms else None
+
+    def spread(self, bars: Sweep, multiplier: Change) -> None:
+        """Add ``G^T multiplier`` to the adjoint of each input."""
+        for source, operator in self.jacobians:
+            accumulate(bars, source, operator.pull(multiplier))
+
+    def bend(self, dots: Sweep, bars: Sweep) -> None:
+        """Add the second derivatives along ``dots`` to the adjoints."""
+        for row, column, operator, factor in self.curves:
+            if column in dots:
+                accumulate(bars, row, factor * operator.push(dots[column]))
+            if row is not column and row in dots:
+                accumulate(bars, column, factor * operator.pull(dots[row]))
+
+    def tangent(self, dots: Sweep) -> None:
+        if (rhs := self.gathered(dots)) is not None:
+            dots[self.output] = self.through_pivot(rhs, False)
 
     def adjoint(self, bars: Sweep, remember: bool) -> None:
         multiplier = None
         if self.output in bars:
-            multiplier = self.invert(bars[self.output], True)
-            for source, operator in self.jacobians:
-                accumulate(bars, source, operator.apply_transpose(multiplier))
+            multiplier = self.through_pivot(bars[self.output], True)
+            self.spread(bars, multiplier)
         if remember:
-            self.multiplier = None if multiplier is None else self.state.storage.keep(multiplier)
-            self._curves = None
+            self.multiplier, self._curves = _kept(self.state.storage, multiplier), None
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
-        for row, column, operator, factor in self.curves:
-            if column in dots:
-                accumulate(bars, row, factor * operator.apply(dots[column]))
-            if row is not column and row in dots:
-                accumulate(bars, column, factor * operator.apply_transpose(dots[row]))
+        self.bend(dots, bars)
         self.adjoint(bars, False)
