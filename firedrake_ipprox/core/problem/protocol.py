@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple
 
 from .block_diagonal import BlockDiagonal
 from .ranks import Array, Operator, T
+from .storage import Storage
 
 
 class EvaluationError(ArithmeticError):
@@ -118,6 +119,8 @@ class Problem(ABC):
     loose: bool = False
     #: Marks the ``Linearisation`` whose matrices it has.
     ticket: object = None
+    #: Gives solvers their long arrays.
+    storage = Storage()
 
     @abstractmethod
     def evaluate(self, x: Array) -> Values:

@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
+from firedrake_ipprox.core.problem.storage import Storage
 
 from .sums import Change, Sum, as_array
 from .variables import Variable, owned, shared
@@ -30,6 +31,9 @@ class Linear(ABC):
     @abstractmethod
     def entries(self) -> Entries:
         """Rows, columns and values of this rank's share, in global numbering."""
+
+    def move_to(self, storage: Storage) -> None:  # noqa: B027
+        """Hand ``storage`` the vector that it consists of, if it is one."""
 
     @property
     def first_row(self) -> int | None:
@@ -194,6 +198,9 @@ class Column(Linear):
         rows = self.first_row + np.arange(len(self.values))
         return rows, np.zeros_like(rows), self.values
 
+    def move_to(self, storage: Storage) -> None:
+        self.values = storage.keep(self.values)
+
     @cached_property
     def first_row(self) -> int:
         return self._rows.offset if self._rows else self.ranks.offsets([len(self.values)])[0]
@@ -244,6 +251,9 @@ class Transposed(Linear):
         rows, columns, values = self.original.entries()
         return columns, rows, values
 
+    def move_to(self, storage: Storage) -> None:
+        self.original.move_to(storage)
+
     def push(self, x: Change) -> Change:
         return self.original.pull(x)
 
@@ -266,6 +276,9 @@ class RowScaled(Linear):
     def entries(self) -> Entries:
         rows, columns, values = self.original.entries()
         return rows, columns, values * self.scale[rows - self.first_row]
+
+    def move_to(self, storage: Storage) -> None:
+        self.original.move_to(storage)
 
     @cached_property
     def first_row(self) -> int:

@@ -17,7 +17,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from .ensemble import Team
 from .memory import opened
-from .node import MatrixNode, Node, State, Sweep, accumulate
+from .node import MatrixNode, Node, State, StoredState, Sweep, accumulate
 from .schedule import Schedule
 from .sums import Change, Sum, as_array, settle
 from .variables import Variable, share, shared
@@ -61,7 +61,7 @@ class GraphProblem(Problem):
         self._felt: dict[bool, list[Node]] = {}
 
     def begin(self, x: Array) -> State:
-        return State(zip(self.controls, split(self.controls, x), strict=True))
+        return StoredState(self.storage, zip(self.controls, split(self.controls, x), strict=True))
 
     def own_objective(self, state: State) -> float:
         variable, factor = self.objective
@@ -129,8 +129,10 @@ class GraphProblem(Problem):
     def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
         def run() -> None:
             self._linearise()
-            for node in reversed(self.nodes):
+            for node in self.storage.paced(reversed(self.nodes)):
                 step(node)
+                for variable in node.outputs:
+                    bars.pop(variable, None)
             settle(self.ranks, bars.values())
 
         self.team.agreed(run)
@@ -171,13 +173,13 @@ class GraphProblem(Problem):
         return self._felt[for_hessian]
 
     def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:
-        dots: Sweep = dict(self.begin(dx))
+        dots: Sweep = self.begin(dx)
 
         def run() -> None:
             self._linearise()
             dots.update({v: Sum.of(self.ranks, dots[v]) for v in self._floats})
             settle(self.ranks, dots.values())
-            for node in self._behind(for_hessian):
+            for node in self.storage.paced(self._behind(for_hessian)):
                 node.tangent(dots)
             settle(self.ranks, dots.values())
 
@@ -200,4 +202,5 @@ class GraphProblem(Problem):
     def close(self) -> None:
         for node in self.nodes:
             node.close()
+        self.storage.close()
         self.listener = None

@@ -31,8 +31,9 @@ class Schedule:
 
     def run(self, state: State, scripted: bool) -> None:
         """Fill ``state``; if ``scripted``, in the way of the script."""
-        for node in self._early:
+        paced = state.storage.paced
+        for node in paced(self._early):
             (node.rerun if scripted else node.forward)(state)
-        settle(self.ranks, [each for node in self._ready for each in node.sums(state)])
-        for node in self._late:
+        settle(self.ranks, [each for node in paced(self._ready) for each in node.sums(state)])
+        for node in paced(self._late):
             node.forward(state)

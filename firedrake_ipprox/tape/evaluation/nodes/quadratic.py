@@ -30,6 +30,12 @@ class _Expansion(NamedTuple):
     slopes: dict[int, Array]
 
 
+def _kept(
+    state: State, arrays: list[Array], terms: list[Sum], slopes: dict[int, Array]
+) -> _Expansion:
+    return _Expansion(arrays, terms, {k: state.storage.keep(slope) for k, slope in slopes.items()})
+
+
 class QuadraticNode(TemplateNode):
     """Expands about the last point at which its derivative was assembled.
 
@@ -57,7 +63,9 @@ class QuadraticNode(TemplateNode):
             if i != j:
                 slopes[j] = slopes[j] + matrix.apply_transpose(moves[i])
         parts = (0.5 * float(at[k] @ moves[k]) for at in (anchor.slopes, slopes) for k in moves)
-        state[self] = _Expansion(arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes)
+        state[self] = _kept(
+            state, arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes
+        )
         return state[self]
 
     def sums(self, state: State) -> list[Sum]:
@@ -83,6 +91,6 @@ class QuadraticNode(TemplateNode):
             arrays = [self.state[source] for source in self.inputs]
             slopes = {k: jacobian.vector(arrays) for k, jacobian in template.jacobians}
             value = Sum(ranks, shared(ranks, self.state[self.output]))
-            here = self._anchor = _Expansion(arrays, [value], slopes)
+            here = self._anchor = _kept(self.state, arrays, [value], slopes)
         sources = ((self.inputs[k], slope) for k, slope in here.slopes.items())
         return [(source, Transposed(Column(ranks, slope, source))) for source, slope in sources]
