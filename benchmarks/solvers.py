@@ -81,7 +81,7 @@ def _refined(n: int) -> Any:
     return MeshHierarchy(UnitSquareMesh(n >> levels, n >> levels), levels)[-1]
 
 
-def stokes(n: int, parameters: Any = FIELDSPLIT, p_=True) -> Script:
+def stokes(n: int, parameters: Any = FIELDSPLIT) -> Script:
     """A body force stirs a vortex in a closed box, under a cap on the squared speed."""
     mesh = UnitSquareMesh(n, n)
     W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
@@ -91,7 +91,7 @@ def stokes(n: int, parameters: Any = FIELDSPLIT, p_=True) -> Script:
     aP = (inner(grad(u), grad(v)) + p * q) * dx
     constant = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
     walls, velocity = DirichletBC(W.sub(0), 0, "on_boundary"), split(w)[0]
-    solver = _solver(a, inner(f, v) * dx, w, walls, parameters, aP if p_ else None, nullspace=constant)
+    solver = _solver(a, inner(f, v) * dx, w, walls, parameters, aP, nullspace=constant)
     vortex = Function(W[0].collapse()).interpolate(curl((sin(pi * x) * sin(pi * z)) ** 2) / pi)
     cost = 0.5 * ((velocity - vortex) ** 2 + 1e-5 * f**2) * dx
 
@@ -205,7 +205,6 @@ def capped_samples(n: int, count: int) -> Script:
 
 SCRIPTS: dict[str, Callable[[int], Script]] = {
     "stokes": stokes,
-    "stokesd": lambda n: stokes(n, {"pc_type":"lu","ksp_type":"gmres","pc_factor_mat_solver_type":"mumps","mat_mumps_icntl_24":1,"pc_use_amat":True}, False),
     "elasticity": elasticity,
     "coefficient": coefficient,
     "impedance": impedance,

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..problem.ranks import Array, Operator, Ranks
+from ..problem.storage import Storage
+from .rows import Rows
 
 #: Maps a primal vector to its dual image, and to a linear by-product.
 Action = Callable[[Array], tuple[Array, Array]]
@@ -36,14 +38,16 @@ class ConjugateGradients:
     ``everyone`` spans all ranks that share in an action.
     """
 
-    def __init__(self, ranks: Ranks, size: int, extra: int, everyone: Ranks) -> None:
+    def __init__(
+        self, ranks: Ranks, size: int, extra: int, everyone: Ranks, storage: Storage
+    ) -> None:
         self.ranks = ranks
         row_bytes = 8 * max(everyone.max(2 * size + extra), 1)
         self._dimension = ranks.sum(size)
         capacity = int(np.clip(_MEMORY_BYTES // row_bytes, _FEWEST, _MOST))
-        self._directions = np.empty((capacity, size))
-        self._images = np.empty((capacity, size))
-        self._extras = np.empty((capacity, extra))
+        self._directions, self._images, self._extras = (
+            Rows(storage, capacity, length) for length in (size, size, extra)
+        )
         self._stored = 0
         self.iterations = 0
 
@@ -56,10 +60,9 @@ class ConjugateGradients:
         maxiter: int,
     ) -> tuple[Array, Array]:
         """The solution and its by-product, once the dual residual is ``small``."""
-        k = self._stored
-        weights = self.ranks.add(self._directions[:k] @ rhs)
-        x, extra = weights @ self._directions[:k], weights @ self._extras[:k]
-        residual = rhs - weights @ self._images[:k]
+        weights = self.ranks.add(self._directions.dots(self._stored, rhs))
+        x, extra = self._directions.combined(weights), self._extras.combined(weights)
+        residual = rhs - self._images.combined(weights)
         gains = [float(weights @ weights)]
         for _ in range(maxiter):
             # An inexact operator leaves a residual that further directions do not reduce.
@@ -71,9 +74,9 @@ class ConjugateGradients:
                 break
             weight, k = self._extend(action, direction, residual), self._stored - 1
             gains.append(weight**2)
-            x += weight * self._directions[k]
-            extra += weight * self._extras[k]
-            residual -= weight * self._images[k]
+            x += weight * self._directions.array[k]
+            extra += weight * self._extras.array[k]
+            residual -= weight * self._images.array[k]
         else:
             small(residual)
         return x, extra
@@ -81,7 +84,7 @@ class ConjugateGradients:
     @property
     def pairs(self) -> tuple[Array, Array]:
         """The stored directions, which are conjugate and have unit curvature, and their images."""
-        return self._directions[: self._stored], self._images[: self._stored]
+        return self._directions.array[: self._stored], self._images.array[: self._stored]
 
     def forget(self) -> None:
         """Drop the directions, as the operator has changed. ``iterations`` counts on."""
@@ -89,14 +92,16 @@ class ConjugateGradients:
 
     def _new_part(self, direction: Array) -> Array | None:
         """The part of ``direction`` that is conjugate to the stored ones, unless only round-off."""
-        directions, images = self.pairs
-        sums = self.ranks.add(np.append(images @ direction, direction @ direction))
+        k, directions, images = self._stored, self._directions, self._images
+        sums = self.ranks.add(np.append(images.dots(k, direction), direction @ direction))
         size = before = sums[-1]
         if self._stored:
-            direction = direction - sums[:-1] @ directions
+            direction = direction - directions.combined(sums[:-1])
             size = self.ranks.dot(direction, direction)
             if not size > _CANCELLED * before:
-                direction = direction - self.ranks.add(images @ direction) @ directions
+                direction = direction - directions.combined(
+                    self.ranks.add(images.dots(k, direction))
+                )
                 size = self.ranks.dot(direction, direction)
         return direction if size > _NEGLIGIBLE * before else None
 
@@ -108,9 +113,9 @@ class ConjugateGradients:
         if not value > 0:
             raise NegativeCurvature(direction, value)
         # Once full, the last slot turns over, which leaves deflated CG.
-        k = min(self._stored, len(self._directions) - 1)
+        k = min(self._stored, len(self._directions.array) - 1)
         scale = 1.0 / math.sqrt(value)
-        self._directions[k], self._images[k] = scale * direction, scale * image
-        self._extras[k] = scale * extra
+        self._directions.array[k], self._images.array[k] = scale * direction, scale * image
+        self._extras.array[k] = scale * extra
         self._stored = k + 1
         return scale * slope

@@ -6,7 +6,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..problem.ranks import Array, Operator, Ranks
+from ..problem.storage import Storage
+from .rows import Rows
 
+_MEMORY_BYTES = 2**30
+#: Limits on the number of stored directions.
+_FEWEST, _MOST = 30, 200
 #: An image is made orthogonal again if the first time left less of its squared norm.
 _CANCELLED = 1e-4
 #: A squared norm below this part of another is its round-off.
@@ -14,25 +19,34 @@ _NEGLIGIBLE = 1e-24
 
 
 class ConjugateResiduals:
-    """Solves several systems with one ``operator``, which need not be symmetric or positive.
+    """Solves several systems with one operator, which need not be symmetric or positive.
 
     The residual is the least over all stored directions, as in flexible GMRES (Eisenstat, Elman
     and Schultz, SIAM J. Numer. Anal. 20, 1983). Unlike PETSc's solvers, it keeps them for a
-    tighter tolerance and for the next right-hand side. It starts anew after ``capacity`` of them.
+    tighter tolerance and for the next right-hand side. It starts anew when its store is full.
     """
 
-    def __init__(self, ranks: Ranks, operator: Operator, size: int, capacity: int) -> None:
-        self.ranks, self._operator, self._stored = ranks, operator, 0
-        self._directions, self._images = np.empty((2, capacity, size))
+    def __init__(self, ranks: Ranks, size: int, storage: Storage) -> None:
+        self.ranks, self._stored = ranks, 0
+        capacity = int(np.clip(_MEMORY_BYTES // (16 * ranks.max(size, 1)), _FEWEST, _MOST))
+        self._directions, self._images = (Rows(storage, capacity, size) for _ in range(2))
         #: The directions' images are ``triangle.T @ images``, and those are orthonormal.
         self._triangle = np.zeros((capacity, capacity))
 
+    def renew(self, operator: Operator, direction: Array, recycle: bool) -> None:
+        """Turn to another ``operator``, with a first ``direction`` and perhaps the latest ones."""
+        count = min(self._stored, len(self._triangle) // 2) * recycle
+        self._operator, kept, self._stored = operator, range(self._stored - count, self._stored), 0
+        for k in kept:
+            self._extend(self._directions.array[k])
+        self._extend(direction)
+
     def begin(self, rhs: Array) -> float:
         """Turn to a right-hand side, and return its norm."""
-        images = self._images[: self._stored]
-        *self._weights, square = self.ranks.add(np.append(images @ rhs, rhs @ rhs))
-        self.residual, self._earlier = rhs - self._weights @ images, np.zeros_like(rhs)
-        return math.sqrt(square)
+        sums = self.ranks.add(np.append(self._images.dots(self._stored, rhs), rhs @ rhs))
+        self._weights, self._earlier = sums[:-1], np.zeros_like(rhs)
+        self.residual = rhs - self._images.combined(self._weights)
+        return math.sqrt(sums[-1])
 
     def reduce(self, precondition: Operator, goal: float, maxiter: int) -> float:
         """Iterate until the residual's norm is below ``goal``, and return that norm."""
@@ -40,12 +54,12 @@ class ConjugateResiduals:
         for _ in range(maxiter):
             if not size > goal:
                 break
-            if self._stored == len(self._images):
-                self._earlier, self._stored, self._weights = self.solution(), 0, []
-            if not self.extend(precondition(self.residual / size)):
+            if self._stored == len(self._triangle):
+                self._earlier, self._stored, self._weights = self.solution(), 0, np.empty(0)
+            if not self._extend(precondition(self.residual / size)):
                 break
-            image = self._images[self._stored - 1]
-            self._weights.append(self.ranks.dot(image, self.residual))
+            image = self._images.array[self._stored - 1]
+            self._weights = np.append(self._weights, self.ranks.dot(image, self.residual))
             self.residual -= self._weights[-1] * image
             size = math.sqrt(self.ranks.dot(self.residual, self.residual))
         return size
@@ -54,22 +68,22 @@ class ConjugateResiduals:
         if not (k := self._stored):
             return self._earlier
         weights = solve_triangular(self._triangle[:k, :k], self._weights, check_finite=False)
-        return self._earlier + weights @ self._directions[:k]
+        return self._earlier + self._directions.combined(weights)
 
-    def extend(self, direction: Array) -> bool:
+    def _extend(self, direction: Array) -> bool:
         """Store ``direction``, unless its image is only round-off beside the others."""
         k, image = self._stored, self._operator(direction)
-        images, column, before = self._images[:k], np.zeros(k), 0.0
+        column, before = np.zeros(k), 0.0
         for _ in range(2):
-            sums = self.ranks.add(np.append(images @ image, image @ image))
+            sums = self.ranks.add(np.append(self._images.dots(k, image), image @ image))
             overlaps, whole = sums[:-1], sums[-1]
-            image -= overlaps @ images
+            image -= self._images.combined(overlaps)
             column, before, square = column + overlaps, before or whole, whole - overlaps @ overlaps
             if square > _CANCELLED * whole:
                 break
         if not square > _NEGLIGIBLE * before:
             return False
         self._triangle[:k, k], self._triangle[k, k] = column, math.sqrt(square)
-        self._directions[k], self._images[k] = direction, image / math.sqrt(square)
+        self._directions.array[k], self._images.array[k] = direction, image / math.sqrt(square)
         self._stored = k + 1
         return True

@@ -1,7 +1,7 @@
-"""The reduced equation by conjugate gradients, or by a solver of the KKT system if that is cheaper."""
+"""The reduced equation by conjugate gradients, or by a KKT solver if that costs less."""
 
 import math
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from ..problem.protocol import KKTFactorisation, KKTIteration, KKTSolver, Sides
 from ..problem.ranks import TINY, Array, Operator
 from .conjugate_gradients import ConjugateGradients, NegativeCurvature
 from .low_rank import LowRank
-import os
-LEARNS=not os.environ.get("NOLR")
 from .reduced import Reduced, ReducedSolver
 
 #: Limits on the iterations of one solve: plain, and with a KKT factorisation.
@@ -44,11 +42,16 @@ class Krylov(ReducedSolver):
     def update(self, matrix: Reduced) -> None:
         if self._low_rank and self._plain and self._kkt is None:
             self._low_rank.learn(*self._cg.pairs)
-        self.matrix, self.oracle, point = matrix, matrix.here.oracle, matrix.here.point
+        self.matrix, self.oracle = matrix, matrix.here.oracle
         self._offer, self._impatient = matrix.hessian.kkt_solver(matrix.here), self._laborious
         self._kkt = self._plain = None
-        ranks, sizes = self.oracle.geometry.ranks, (len(point.x), len(point.c))
-        self._cg = ConjugateGradients(ranks, *sizes, self.oracle.barrier.ranks)
+        vars(self).pop("_cg", None)
+
+    @cached_property
+    def _cg(self) -> ConjugateGradients:
+        oracle, point = self.oracle, self.matrix.here.point
+        ranks, sizes = oracle.geometry.ranks, (len(point.x), len(point.c))
+        return ConjugateGradients(ranks, *sizes, oracle.barrier.ranks, oracle.problem.storage)
 
     def raise_shift(self, matrix: Reduced) -> None:
         """The iterations so far still count towards the cost of a KKT solver."""
@@ -77,6 +80,9 @@ class Krylov(ReducedSolver):
 
     def _prepare(self, kkt: KKTSolver) -> None:
         if kkt is not self._announced:
+            if self._announced:
+                self._announced.close()
+            self._low_rank = None
             self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
         matrix = self.matrix
         floor = matrix.hessian.scale * self.oracle.geometry.weights
@@ -123,8 +129,6 @@ class Krylov(ReducedSolver):
         used = barrier.ranks.max(np.abs(barrier.slack_change(errors.c)) / room, 0.0)
         miss, whole = barrier.ranks.dots(*((dc, sigma.c * dc) for dc in (errors.c, step.c)))
         residual = self.oracle.geometry.dual_norm(self.free * errors.x)
-        import os
-        if os.environ.get("V"): print(f"         res {residual/self._tolerance:.1e} slack {used/_OF_SLACK:.1e} en {math.sqrt(miss / (whole or TINY)) / _MISS:.1e}")
         return max(
             residual / self._tolerance, used / _OF_SLACK, math.sqrt(miss / (whole or TINY)) / _MISS
         )
@@ -132,11 +136,10 @@ class Krylov(ReducedSolver):
     def _iterate(self, precondition: Operator, limit: int) -> Sides[Array]:
         if self._rhs is None:
             self._rhs = self.free * (self._given.x + self.matrix.here.pullback(self._given.c))
-            self._enough = min(self._tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs))
-        b=self._cg.iterations
-        try: return Sides(*self._cg.solve(self._action, self._rhs, self._is_small, precondition, limit))
-        finally:
-            if os.environ.get("V"): print("   c its", self._cg.iterations-b)
+            self._enough = min(
+                self._tolerance, _FORCING * self.oracle.geometry.dual_norm(self._rhs)
+            )
+        return Sides(*self._cg.solve(self._action, self._rhs, self._is_small, precondition, limit))
 
     def _action(self, dx: Array) -> tuple[Array, Array]:
         self.oracle.counts["linear"] += 1
@@ -146,9 +149,9 @@ class Krylov(ReducedSolver):
     def _by_plain(self, residual: Array) -> Array:
         if self._plain is None:
             self._plain = self.matrix.preconditioner(0.0, self.free)
-            if self.matrix.hessian.is_exact and LEARNS:
-                ranks = self.oracle.geometry.ranks
-                self._low_rank = self._low_rank or LowRank(ranks, len(residual))
+            if self.matrix.hessian.is_exact:
+                ranks, budget = self.oracle.geometry.ranks, self.oracle.problem.storage.budget
+                self._low_rank = self._low_rank or LowRank(ranks, len(residual), budget)
                 self._plain = self._low_rank.inverse(self._plain)
         return self._plain(residual)
 

@@ -12,20 +12,19 @@ from scipy.linalg import block_diag
 
 from ..problem.ranks import Array, Operator, Ranks
 
-import os
-#: An eigenvalue matters if it is so many times that of P.
-_MATTERS = float(os.environ.get("LM",0.3))
-#: Limits on the number of eigenvectors, and on their bytes.
-_MOST, _BYTES = int(os.environ.get("LR",200)), 2**26
+#: An eigenvalue matters if it is this part of P's.
+_MATTERS = 0.3
+#: Limits on the number of eigenvectors, and on their part of the memory budget.
+_MOST, _SHARE = 200, 0.02
 #: A combination of unit vectors with a squared norm below this is round-off.
 _DEPENDENT = 1e-9
 
 
 class LowRank:
-    """For vectors of which this rank has ``size`` entries."""
+    """For vectors of which this rank has ``size`` entries, and a ``budget`` in bytes."""
 
-    def __init__(self, ranks: Ranks, size: int) -> None:
-        self.ranks, self._most = ranks, int(min(_MOST, _BYTES // (8 * max(ranks.max(size), 1))))
+    def __init__(self, ranks: Ranks, size: int, budget: float) -> None:
+        self.ranks, self._most = ranks, int(min(_MOST, _SHARE * budget / (8 * ranks.max(size, 1))))
         self._rows = np.empty((0, size))
         self._base: Operator | None = None
 
@@ -46,7 +45,6 @@ class LowRank:
         self._values, change = values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T
         self._duals, self._primals = duals, primals = change @ self._rows, change @ images
         factors = 1 / (1 + self._values)
-        if os.environ.get("V"): print("   R its", len(duals))
 
         def inverse(dual: Array) -> Array:
             # Woodbury's formula would lose the large eigenvalues to cancellation.
@@ -58,6 +56,7 @@ class LowRank:
 
     def learn(self, directions: Array, images: Array) -> None:
         """Take in conjugate ``directions`` of unit curvature, for the matrix of the last inverse."""
+        directions, images = directions[: self._most], images[: self._most]
         if self._base is None or not len(directions):
             return
         # The basis is the eigenvectors, and what the images have beyond them.
@@ -65,7 +64,9 @@ class LowRank:
         beyond = images - along @ self._duals
         basis, gram = np.vstack([self._duals, beyond]), self._products(beyond, self._images(beyond))
         # These are the forms of three inverses on it: P's, the model's and the updated one.
-        plain, model = (block_diag(np.diag(v), gram) for v in (np.ones(old), 1 / (1 + self._values)))
+        plain, model = (
+            block_diag(np.diag(v), gram) for v in (np.ones(old), 1 / (1 + self._values))
+        )
         overlaps = self.ranks.add(basis @ directions.T)
         rest = np.eye(len(basis)) - overlaps @ np.hstack([along, np.eye(len(images))])
         updated = overlaps @ overlaps.T + rest @ model @ rest.T

@@ -143,7 +143,8 @@ class ProximalSolver(ReducedSolver):
             image = self.matrix.action(dz)[0]
             return image + geometry.dual(dz - near(dz)) / step, image
 
-        solver = ConjugateGradients(geometry.ranks, len(z), len(z), self.oracle.barrier.ranks)
+        everyone, storage = self.oracle.barrier.ranks, self.oracle.problem.storage
+        solver = ConjugateGradients(geometry.ranks, len(z), len(z), everyone, storage)
 
         def solve(precondition: Operator, limit: int) -> tuple[Array, Array]:
             return solver.solve(action, -residual, is_small, precondition, limit)

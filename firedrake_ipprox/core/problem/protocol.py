@@ -59,6 +59,8 @@ class KKTSolver(ABC):
     economical = False
     #: Whether it has broken down, and is not to be offered again.
     failed = False
+    #: The memory that it is expected to take, on all ranks together.
+    bytes = 0.0
 
     @abstractmethod
     def work(self) -> float:

@@ -10,6 +10,10 @@ from .ranks import Array, T
 class Storage:
     """Plain RAM. A subclass puts what exceeds a budget in files, and reports a full disk."""
 
+    def __init__(self, budget: float = 2e9) -> None:
+        #: The bytes that a rank is to stay within.
+        self.budget = budget
+
     def empty(self, shape: int | tuple[int, ...]) -> Array:
         """A new array of floats, for as long as it is referred to. All ranks call it together."""
         return np.empty(shape)

@@ -47,6 +47,9 @@ class Violation(Problem):
     residual_weights: Array
     trusted = True
 
+    def __post_init__(self) -> None:
+        self.storage = self.oracle.problem.storage
+
     def _errors(self, point: Point) -> tuple[Array, Array]:
         return np.maximum(self.margin - point.slack, 0.0), self.oracle.equalities.residual(point.c)
 

@@ -21,28 +21,26 @@ from firedrake_ipprox.core.problem.ranks import TINY, Array
 from ..evaluation.solvers.linear import JacobianSolver
 from .full_space import FullSpace
 from .system import System
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+from .work import Work
 
 #: A solve that takes more iterations has failed, unless its errors are within so many tolerances.
 _MAX_ITERATIONS, _USELESS = 100, 10
 #: The limits on the reduction of the residual.
 _TIGHTEST, _LOOSEST = 1e-13, 1e-2
 #: The residual is aimed at this part of what should be just enough.
-_SAFETY = E("SAFE",0.3)
-#: An estimate's reduction, over the root of a solution's.
-_ESTIMATE = E("EST",1)
-#: The iterations that a step is expected to take, before one has been seen.
-_FIRST_GUESS = 20
+_SAFETY = 0.3
 
 
 class AllAtOnce(KKTIteration):
     """It minimises a scaled residual, and checks what that leaves of the step by rough solves."""
 
-    def __init__(self, system: System) -> None:
-        self.system, self.ranks = system, system.ranks
-        #: Those of the latest step.
-        self.step_iterations = _FIRST_GUESS
+    #: Those of the latest step, or what a step is expected to take.
+    step_iterations: int
+    #: Whether the preconditioner costs so much that a step begins with the last one's directions.
+    recycles = False
+
+    def __init__(self, system: System, work: Work) -> None:
+        self.system, self.ranks, self._work = system, system.ranks, work
         #: The scaled residual that was just enough in the last solve, over its tolerance.
         self._margin = 0.0
         self._krylov: ConjugateResiduals | None = None
@@ -58,8 +56,8 @@ class AllAtOnce(KKTIteration):
     @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
     def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
         self.space, self._floor = FullSpace(self.system, sigma, free), floor
-        self._old = self._krylov._directions[:self._krylov._stored][-int(E("RC",0)):] if self._krylov and E("RC",0) else []
-        self._krylov, self.step_iterations = None, 0
+        self._scale: Array | None = None
+        self.step_iterations = 0
         try:
             return self.set_up(sigma, floor, free)
         except EvaluationError:
@@ -80,7 +78,9 @@ class AllAtOnce(KKTIteration):
         own.controls[:] = self._floor**-0.5
         squares = self.ranks.add([[f[place] @ f[place] for f in fields] for place in space.places])
         pivots = {}
-        for solver, place, (state, adjoint) in zip(space.solvers, space.places, squares, strict=True):
+        for solver, place, (state, adjoint) in zip(
+            space.solvers, space.places, squares, strict=True
+        ):
             if solver not in pivots:
                 pivots[solver] = self._pivots(solver)
             ratio = (adjoint / state) ** 0.25 if state > 0 and adjoint > 0 else 1.0
@@ -104,25 +104,34 @@ class AllAtOnce(KKTIteration):
             self.failed = True
             return Sides(0 * rhs.x, 0 * rhs.c)
 
-    def _solve(self, rhs: Array, tolerance: float, excess: Excess | None) -> Sides[Array]:
-        space, end = self.space, self.iterations + _MAX_ITERATIONS
-        if self._krylov is None:
+    def _renewed(self, rhs: Array) -> tuple[ConjugateResiduals, Array]:
+        """The Krylov method for this step's system, and the weights of the equations."""
+        space = self.space
+        self._krylov = self._krylov or ConjugateResiduals(self.ranks, len(rhs), self.system.storage)
+        if self._scale is None:
             typical = self._preconditioned(rhs)
             self._scale = scale = self._weights(typical)
-            self._krylov = ConjugateResiduals(self.ranks, lambda z: scale * space.apply(z), len(rhs), 400)
-            for z in self._old: self._krylov.extend(z)
-            self._krylov.extend(typical)
-        krylov, scale = self._krylov, self._scale
+            self._krylov.renew(lambda z: scale * space.apply(z), typical, self.recycles)
+        return self._krylov, self._scale
+
+    def _solve(self, rhs: Array, tolerance: float, excess: Excess | None) -> Sides[Array]:
+        space, end = self.space, self.iterations + _MAX_ITERATIONS
+        krylov, scale = self._renewed(rhs)
         first = krylov.begin(scale * rhs)
         if not first:
             return space.step(0 * rhs)
         wanted = _SAFETY * self._margin * tolerance / first or _LOOSEST**2
-        wanted = wanted if excess else _ESTIMATE * math.sqrt(wanted)
+        wanted = wanted if excess else math.sqrt(wanted)
         while True:
             goal = first * min(max(wanted, _TIGHTEST), _LOOSEST)
-            left = krylov.reduce(lambda r: self._preconditioned(r / scale), goal, end - self.iterations)
+            left = krylov.reduce(
+                lambda r: self._preconditioned(r / scale), goal, end - self.iterations
+            )
             step = space.step(krylov.solution())
-            if os.environ.get("V"): print(f"   {'C' if excess else 'P'} its {self.iterations-end+_MAX_ITERATIONS} reached {left/first:.1e}")
+            if __import__("os").environ.get("V"):
+                print(
+                    f"   {'C' if excess else 'P'} its {self.iterations - end + _MAX_ITERATIONS} reached {left / first:.1e}"
+                )
             if not excess:
                 self.failed = not left <= _USELESS * goal
                 return step

@@ -27,7 +27,7 @@ from .factors import KKTFactors
 from .feedback import KKTFeedback
 from .multigrid import KKTMultigrid
 from .system import System
-from .work import hessian_action
+from .work import Work
 
 #: What the KKT factors may take on a rank.
 _KKT_BYTES = 4e9
@@ -43,7 +43,10 @@ class AssembledProblem(GraphProblem):
 
     def configure(self, options: Options) -> None:
         kept = [n for n in self.nodes if isinstance(n, MatrixNode) and n.keeps]
-        self._system = System(kept, self.controls, self.quantities, options.options_prefix)
+        self._system = System(
+            kept, self.controls, self.quantities, options.options_prefix, self.storage
+        )
+        self._work = Work(self._system)
         self.solves = self._system.solves
         read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
         self.trusted = not self.team.everyone.any(not read) and self.team.additive
@@ -88,12 +91,16 @@ class AssembledProblem(GraphProblem):
         return factors if fits else "its factors would take too much memory"
 
     def _feedback(self) -> KKTSolver | str:
-        return KKTFeedback(self._system, self._controls) if self._system.is_sparse() else _DENSE
+        return (
+            KKTFeedback(self._system, self._work, self._controls)
+            if self._system.is_sparse()
+            else _DENSE
+        )
 
     def _multigrid(self) -> KKTSolver | str:
         if any(n.equation.setting.setup.keywords.get("nullspace") is not None for n in self.solves):
             return "a state equation has a nullspace"
-        return KKTMultigrid(self._system) if self._system.is_sparse() else _DENSE
+        return KKTMultigrid(self._system, self._work) if self._system.is_sparse() else _DENSE
 
     @contextmanager
     def loosely(self, accuracy: float) -> Iterator[None]:
@@ -113,8 +120,9 @@ class AssembledProblem(GraphProblem):
         if not self._offers:
             return None
         self._linearise()
-        cheapest = min(self._offers, key=lambda each: each.work())
-        cost = cheapest.work() / hessian_action(self.solves, len(self.nodes))
+        budget = self.storage.budget * self.ranks.size
+        cheapest = min(self._offers, key=lambda each: (each.bytes > budget, each.work()))
+        cost = cheapest.work() / self._work.hessian_action()
         return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
 
     def obstacle(self) -> str:

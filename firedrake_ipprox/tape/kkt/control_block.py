@@ -45,23 +45,27 @@ class ControlBlock:
     def _curvatures(self) -> list[tuple[Variable, float, Sparse]]:
         """The sparse second derivatives in a control alone, with their factors."""
         controls = set(self.system.controls)
-        return [
-            (row, factor, operator)
-            for node in self.system.nodes
-            for row, column, operator, factor in node.curves
-            if row is column and row in controls and isinstance(operator, Sparse)
-        ]
+        factors: dict[tuple[Variable, Sparse], float] = {}
+        for node in self.system.nodes:
+            for row, column, operator, factor in node.curves:
+                if row is column and row in controls and isinstance(operator, Sparse):
+                    factors[row, operator] = factors.get((row, operator), 0.0) + factor
+        return [(row, factor, operator) for (row, operator), factor in factors.items()]
 
     def _convex_part(self) -> tuple[list[Block], Sweep, Sweep]:
         """The blocks with no negative diagonal, their diagonals, and the others' absolute ones."""
         curves, blocks, convex, others = self._curvatures(), list[Block](), Sweep(), Sweep()
         diagonals = [factor * matrix.diagonal() for _, factor, matrix in curves]
         negative = self.ranks.add([np.sum(diagonal < 0) for diagonal in diagonals])
-        for (control, factor, matrix), diagonal, count in zip(curves, diagonals, negative, strict=True):
+        for (control, factor, matrix), diagonal, count in zip(
+            curves, diagonals, negative, strict=True
+        ):
             accumulate(others if count else convex, control, np.abs(diagonal))
             if not count:
                 rows, columns, values = matrix.entries()
-                blocks.append(((control, False), (control, False), (rows, columns, factor * values)))
+                blocks.append(
+                    ((control, False), (control, False), (rows, columns, factor * values))
+                )
         return blocks, convex, others
 
     def _parameters(self, smoothed: bool) -> dict[str, Any]:

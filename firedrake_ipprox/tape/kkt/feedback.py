@@ -18,7 +18,8 @@ constraints do.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -29,28 +30,45 @@ from ..evaluation.solvers.closed_loop import ClosedLoop, absolute, times
 from ..evaluation.solvers.linear import JacobianSolver
 from .all_at_once import AllAtOnce
 from .control_block import ControlBlock
+from .full_space import Approximate
 from .system import System
-from .work import feedback_step
+from .work import Work
 
 #: An entry below this part of a vector's largest is round-off.
 _ROUND_OFF = 1e-10
 #: The control must act on this part of the states, and on smooth ones this part as much as on rough.
 _HALF = 0.5
+#: The closed loops may take this part of the memory budget.
+_SHARE = 0.5
+#: With so many passes to a rough solve, old directions cost far less than new ones.
+_DEAR = 4
+
+
+def _solved(solver: JacobianSolver, arrays: list[Array], rhs: Array, transpose: bool) -> Array:
+    if solver.arrays is None or solver.arrays[-1] is not arrays[-1]:
+        solver.prepare(arrays)
+    return solver.approximate(rhs, transpose)
 
 
 class KKTFeedback(AllAtOnce):
     """Solves with a ``System`` that ``is_sparse``, whose ``controls`` have a block of their own."""
 
     name = "feedback preconditioner"
+    step_iterations = 16
 
-    def __init__(self, system: System, controls: ControlBlock) -> None:
-        super().__init__(system)
+    def __init__(self, system: System, work: Work, controls: ControlBlock) -> None:
+        super().__init__(system, work)
         self._controls = controls
         #: The solvers of the closed loops, once there has been a step.
-        self._solvers: list[JacobianSolver] = []
+        self._solvers: list[Approximate] = []
+        self._made: dict[Any, JacobianSolver] = {}
+
+    def _passes(self) -> list[float]:
+        """Those of each preconditioner for one digit, where an accurate solve has ten."""
+        return [max(node.iterations / 10, 1) for node in self.system.solves]
 
     def work(self) -> float:
-        return feedback_step(self.system, [s.passes for s in self._solvers], self.step_iterations)
+        return self._work.feedback_step(self._passes(), self.step_iterations)
 
     @cached_property
     def _loops(self) -> list[ClosedLoop]:
@@ -111,16 +129,24 @@ class KKTFeedback(AllAtOnce):
         return True
 
     def _close_loops(self, closing: Array) -> None:
-        """``closing`` has the rows of each node's block, at that node's places."""
-        stages = zip(self.system.solves, self._loops, self.space.places, strict=True)
-        for k, (node, loop, place) in enumerate(stages):
-            own = closing[:, place]
-            if k == len(self._solvers):
+        """``closing`` has the rows of each node's block, at that node's places.
+
+        Solves that are beyond the memory budget take turns at one solver.
+        """
+        system, self._solvers = self.system, []
+        room = _SHARE * system.storage.budget * self.ranks.size
+        stages = zip(system.solves, self._loops, self.space.solvers, self.space.places, strict=True)
+        for node, loop, own, place in stages:
+            rows, room = closing[:, place], room - node.solver_bytes
+            if (name := node if room > 0 else loop) not in self._made:
                 probe = self.ranks.random(node.output.size)
-                null = np.abs(probe - self.space.solvers[k].without_nullspace(probe)) > _ROUND_OFF
-                self._solvers.append(loop.solver(singular=not self.ranks.any(own[:, null])))
-            blocks = [own[: part.width, part.place].transpose(1, 2, 0) for part in loop.parts]
-            self._solvers[k].prepare(loop.arrays(node.arrays, blocks))
+                null = np.abs(probe - own.without_nullspace(probe)) > _ROUND_OFF
+                self._made[name] = loop.solver(singular=not self.ranks.any(rows[:, null]))
+            blocks = [rows[: part.width, part.place].transpose(1, 2, 0) for part in loop.parts]
+            self._solvers.append(
+                partial(_solved, self._made[name], loop.arrays(node.arrays, blocks))
+            )
+        self.recycles = min(self._passes()) > _DEAR
 
     def _gain(self, states: Array) -> Array:
         image = np.zeros_like(states)
@@ -140,5 +166,6 @@ class KKTFeedback(AllAtOnce):
 
     def close(self) -> None:
         super().close()
-        while self._solvers:
-            self._solvers.pop().close()
+        self._solvers = []
+        while self._made:
+            self._made.popitem()[1].close()

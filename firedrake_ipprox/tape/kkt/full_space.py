@@ -30,6 +30,8 @@ from .system import System
 
 #: From the number of a solve and the right-hand side that has reached it, what it passes on.
 AtSolve = Callable[[int, Array | float], Array | None]
+#: A rough solution, from a right-hand side and whether the matrix is transposed.
+Approximate = Callable[[Array, bool], Array]
 
 
 class Parts(NamedTuple):
@@ -76,7 +78,7 @@ class FullSpace:
         """The tangents as far as the solves, or ``everywhere`` that curvature feels them."""
         controls = self.system.controls
         dots: Sweep = {} if du is None else dict(zip(controls, split(controls, du), strict=True))
-        for node in self._felt if everywhere else self._to_solves:
+        for node in self.system.storage.paced(self._felt if everywhere else self._to_solves):
             if (k := self._numbers.get(node)) is None:
                 node.tangent(dots)
                 continue
@@ -85,19 +87,23 @@ class FullSpace:
                 dots[node.output] = state
         return dots
 
-    def backward(self, at_solve: AtSolve, dc: Array | None = None, dots: Sweep | None = None) -> Array:
+    def backward(
+        self, at_solve: AtSolve, dc: Array | None = None, dots: Sweep | None = None
+    ) -> Array:
         """What reaches the controls: from the solves, a dual ``dc``, and curvature along ``dots``."""
         bars, quantities = Sweep(), self.system.quantities
         if dc is not None:
             for quantity, piece in zip(quantities, split(quantities, dc), strict=True):
                 accumulate(bars, quantity, piece)
-        for node in reversed(self._to_solves if dc is None and not dots else self._acting):
+        nodes = self._to_solves if dc is None and not dots else self._acting
+        for node in self.system.storage.paced(reversed(nodes)):
             if dots:
                 node.bend(dots, bars)
             if (k := self._numbers.get(node)) is None:
                 node.adjoint(bars, False)
             elif (adjoint := at_solve(k, as_array(bars.get(node.output, 0.0)))) is not None:
                 node.spread(bars, adjoint)
+            bars.pop(node.output, None)
         return self.free * join(self.system.controls, bars)
 
     def recording(self, record: Array, given: Array | None = None) -> AtSolve:
@@ -110,13 +116,13 @@ class FullSpace:
         return at_solve
 
     def solving(
-        self, solvers: list[JacobianSolver], rhs: Array, solution: Array, transpose: bool
+        self, solvers: list[Approximate], rhs: Array, solution: Array, transpose: bool
     ) -> AtSolve:
         """Rough solves for what reaches them less ``rhs``, which fill ``solution``."""
 
         def at_solve(k: int, reached: Array | float) -> Array:
             place = self.places[k]
-            solution[place] = solvers[k].approximate(reached - rhs[place], transpose)
+            solution[place] = solvers[k](reached - rhs[place], transpose)
             return solution[place]
 
         return at_solve
@@ -163,9 +169,10 @@ class FullSpace:
     def errors(self, residual: Array) -> Sides[Array]:
         """An estimate of what ``residual`` is to the reduced equation, and to the quantities."""
         left, error = self.parts(residual), self.parts(np.empty(self.size))
-        tangents = self.solving(self.solvers, left.adjoints, error.states, False)
+        solvers: list[Approximate] = [solver.approximate for solver in self.solvers]
+        tangents = self.solving(solvers, left.adjoints, error.states, False)
         dots = self.forward(None, tangents, everywhere=True)
-        adjoints = self.solving(self.solvers, left.states, error.adjoints, True)
+        adjoints = self.solving(solvers, left.states, error.adjoints, True)
         dual = left.controls - self.backward(adjoints, None, dots)
         return Sides(dual, join(self.system.quantities, dots))
 

@@ -29,7 +29,7 @@ from .all_at_once import AllAtOnce
 from .block_matrix import Block, BlockMatrix, diagonal_block, not_lumpable
 from .coarsening import in_pairs, interpolations, joined, stacked
 from .system import System
-from .work import multigrid_step
+from .work import Work
 
 _CYCLE = {
     "mg_levels_ksp_type": "richardson",
@@ -56,20 +56,24 @@ class KKTMultigrid(AllAtOnce):
     """Solves with a ``System`` that ``is_sparse``."""
 
     name = "KKT multigrid"
+    step_iterations = 12
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
+    def __init__(self, system: System, work: Work) -> None:
+        super().__init__(system, work)
+        self.bytes = work.multigrid_bytes
         self.prefix = system.prefix + "multigrid_"
         self._matrix: BlockMatrix | None = None
         self.economical = len(self.system.solves) > _SPAN
 
     def work(self) -> float:
-        return multigrid_step(self.system.solves, self.step_iterations)
+        return self._work.multigrid_step(self.step_iterations)
 
     def _lay_out(self, blocks: list[Block]) -> BlockMatrix:
         """Decide which controls are lumped, and find the interpolations of all other fields."""
         hierarchies = {
-            node.equation: interpolations(node.pivot().mat, self.prefix)
+            node.equation: interpolations(
+                node.pivot().mat, self.prefix, node.solver().near_nullspace()
+            )
             for node in {n.equation: n for n in self.system.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.system.solves}
@@ -77,7 +81,9 @@ class KKTMultigrid(AllAtOnce):
         direct, fields_ = blocks[len(controls) :], self.system.fields
         for control in compress(fields_, not_lumpable(fields_, direct)):
             if control.space not in known:
-                parts = [entries for row, column, entries in direct if row == column == (control, False)]
+                parts = [
+                    entries for row, column, entries in direct if row == column == (control, False)
+                ]
                 matrix = from_entries(self.ranks, (control.size,) * 2, joined(parts))
                 known[control.space] = interpolations(matrix, self.prefix)
             kept[control] = known[control.space]
@@ -186,3 +192,4 @@ class KKTMultigrid(AllAtOnce):
         self._release()
         if self._matrix is not None:
             self._matrix.close()
+        self._matrix = None

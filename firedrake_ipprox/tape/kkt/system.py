@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from firedrake_ipprox.core.problem.protocol import Sigma
+from firedrake_ipprox.core.problem.storage import Storage
 
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.variables import Variable
@@ -29,9 +30,10 @@ class System:
         controls: list[Variable],
         quantities: list[Variable],
         prefix: str,
+        storage: Storage,
     ) -> None:
         self.nodes, self.controls, self.quantities = nodes, controls, quantities
-        self.prefix, self.ranks = prefix, controls[0].ranks
+        self.prefix, self.ranks, self.storage = prefix, controls[0].ranks, storage
         self.solves = [node for node in nodes if isinstance(node, SolveNode)]
         self.fields = [control for control in controls if not control.scalar]
         reached, explicit = set(self.fields), []

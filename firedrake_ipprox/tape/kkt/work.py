@@ -1,7 +1,7 @@
 """What the ways of solving a Newton step cost, from sizes and iteration counts.
 
-The unit is the use of one matrix entry. Clocks would give each rank, and each run, a
-choice of its own. The factors were measured with MUMPS and CHOLMOD on linear elements.
+The unit is the use of one matrix entry, about a nanosecond. Clocks would give each rank, and each
+run, a choice of its own. The factors were measured with MUMPS and CHOLMOD on linear elements.
 """
 
 from __future__ import annotations
@@ -11,17 +11,19 @@ from collections.abc import Sequence
 
 from ..evaluation.graph.variables import Variable
 from ..evaluation.nodes.solve import SolveNode
+from .system import System
 
-#: What Python adds to one node of a sweep.
-_CALL = 4e4
-#: One iteration of the user's solver, in products with the matrix.
-_ITERATION = 8
-#: The multigrid system's entries for each one of the state matrix.
-_FILL = 10
-#: Its set-up and each of its iterations, in products with that system.
-_SET_UP, _CYCLE = 40, 5
+#: What Python adds: to a node in a pair of sweeps, and to an assembly or an iterative solve.
+_CALL, _FIREDRAKE_CALL = 1e4, 3e5
+#: In products with a state's matrix: the rest of those sweeps, one pass of the user's
+#: preconditioner, an assembly, and the set-up of the user's solver.
+_SWEEPS, _PASS, _ASSEMBLY, _SET_UP = 7, 10, 100, 250
+#: The same for the KKT multigrid's set-up and for its cycle, and its bytes for each entry.
+_MULTIGRID_SET_UP, _CYCLE, _MULTIGRID_BYTES = 1000, 60, 900
 #: A back-solve and the KKT factorisation, per n log n in 2-D; in 3-D, per n^(4/3) and n^2.
-_BACK_SOLVE, _FACTORISATION = {2: 5, 3: 16}, {2: 800, 3: 10}
+_BACK_SOLVE, _FACTORISATION = {2: 3.5, 3: 16}, {2: 1000, 3: 10}
+#: What MUMPS adds to a back-solve for each row, and a state's share of the KKT factorisation.
+_MUMPS_ROW, _STATE_SHARE = 300, 0.12
 #: The bytes of the KKT factors, per n in 2-D and n^(4/3) in 3-D.
 _FACTOR_BYTES = {2: 5e3, 3: 500}
 #: More fields than these are the steps of a loop, whose time is another dimension.
@@ -40,29 +42,6 @@ def _entries(field: Variable) -> float:
     return field.space.dim() * element * (1.5, 1.5, 2.3, 3.7)[_dimension(field)]
 
 
-def hessian_action(solves: Sequence[SolveNode], nodes: int) -> float:
-    work = 2 * _CALL * nodes
-    for node in solves:
-        size, entries = node.output.space.dim(), _entries(node.output)
-        if not node.equation.setting.setup.direct:
-            solve = _ITERATION * node.iterations * entries
-        elif _dimension(node.output) == 3:
-            solve = _BACK_SOLVE[3] * size ** (4 / 3)
-        else:
-            solve = _BACK_SOLVE[2] * size * math.log2(size + 1)
-        work += 2 * (solve + 2 * entries)
-    return work
-
-
-def multigrid_step(solves: Sequence[SolveNode], iterations: int) -> float:
-    entries = _FILL * sum(_entries(node.output) for node in solves) + 10 * _CALL
-    return entries * (_SET_UP + _CYCLE * iterations)
-
-
-def feedback_step(system, passes, iterations: int) -> float:
-    return hessian_action(system.solves, 1) * 0.3 * iterations
-
-
 def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
     """The work and the bytes of the KKT factors."""
     size = sum(field.space.dim() for field in fields)
@@ -71,3 +50,42 @@ def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
         return _FACTORISATION[2] * size * math.log2(size + 1), _FACTOR_BYTES[2] * size
     separator = size ** (1 - 1 / dimension)
     return _FACTORISATION[3] * separator**3, _FACTOR_BYTES[3] * separator**2
+
+
+class Work:
+    """The estimates for a ``system``."""
+
+    def __init__(self, system: System) -> None:
+        self._solves = system.solves
+        sizes = {node.equation: _entries(node.output) for node in system.solves}
+        self._entries = [sizes[node.equation] for node in system.solves]
+        self._sweeps = _CALL * len(system.nodes) + _SWEEPS * sum(self._entries)
+        self.multigrid_bytes = _MULTIGRID_BYTES * sum(self._entries)
+
+    def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
+        if not node.equation.setting.setup.direct:
+            return _FIREDRAKE_CALL + _PASS * passes * entries
+        size, solid = node.equation.rows, _dimension(node.output) == 3
+        work = _BACK_SOLVE[2 + solid] * size * (size ** (1 / 3) if solid else math.log2(size + 1))
+        return work + _MUMPS_ROW * size * (not node.solver().is_lean)
+
+    def _pair_of_solves(self, passes: Sequence[float]) -> float:
+        return 2 * sum(map(self._solve, self._solves, self._entries, passes))
+
+    def hessian_action(self) -> float:
+        return self._sweeps + self._pair_of_solves([node.iterations for node in self._solves])
+
+    def feedback_step(self, passes: Sequence[float], iterations: int) -> float:
+        """``passes`` are those of each solve's preconditioner, for a rough solution."""
+        work = iterations * (2 * self._sweeps + self._pair_of_solves(passes))
+        for node, entries in zip(self._solves, self._entries, strict=True):
+            work += _FIREDRAKE_CALL + _ASSEMBLY * entries
+            if node.equation.setting.setup.direct:
+                work += _STATE_SHARE * factorisation([node.output])[0]
+            else:
+                work += _SET_UP * entries
+        return work
+
+    def multigrid_step(self, iterations: int) -> float:
+        entries = sum(self._entries) + _CALL
+        return entries * (_MULTIGRID_SET_UP + _CYCLE * iterations) + self._sweeps * iterations

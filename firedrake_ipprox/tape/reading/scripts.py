@@ -39,11 +39,11 @@ class Scripts:
         self.manner = Manner(scripted=on_tape, polished=not on_tape)
         self._all: list[Script] = []
         self._opaque: list[Script] = []
-        self.storage, activity, team = Storage(), survey.activity, survey.team
+        activity, team = survey.activity, survey.team
+        self.storage = Storage(budget := self._budget(activity))
         if not team.everyone.any(activity.folder is None):
             assert activity.folder is not None
-            budget, ranks = self._budget(activity), survey.controls.ranks
-            self.storage = DiskStorage(activity.folder, budget, ranks, team)
+            self.storage = DiskStorage(activity.folder, budget, survey.controls.ranks, team)
 
     def _budget(self, activity: Activity) -> float:
         return 1e6 * (self._options.memory or _MEGABYTES[activity.frugal])

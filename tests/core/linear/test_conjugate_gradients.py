@@ -5,6 +5,7 @@ import pytest
 
 from firedrake_ipprox.core.linear.conjugate_gradients import ConjugateGradients, NegativeCurvature
 from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.core.problem.storage import Storage
 
 SIZE = 30
 
@@ -25,7 +26,7 @@ def solve(solver, A, rhs, precondition=np.copy):
 
 @pytest.fixture
 def solver():
-    return ConjugateGradients(Ranks(), SIZE, 2, Ranks())
+    return ConjugateGradients(Ranks(), SIZE, 2, Ranks(), Storage())
 
 
 @pytest.fixture

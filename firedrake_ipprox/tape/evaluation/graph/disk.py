@@ -61,6 +61,7 @@ class DiskStorage(Storage):
     """
 
     def __init__(self, folder: str, budget: float, member: Ranks, team: Team | None = None):
+        super().__init__(budget)
         self.folder, self._ranks, self._team = folder, member, team or Team(member)
         self._window = max(_WINDOW * budget, _LEAST)
         #: The bytes of RAM that are left.

@@ -103,11 +103,13 @@ class SolveNode(MatrixNode):
     def footprint(self) -> dict[Any, float]:
         equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
         sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
-        setup = equation.setting.setup
+        return sizes | {equation.pivot.place(names): self.solver_bytes}
+
+    @property
+    def solver_bytes(self) -> float:
+        setup = self.equation.setting.setup
         factors = MATRIX_BYTES if setup.diagonal else _FACTOR_BYTES
-        return sizes | {
-            equation.pivot.place(names): factors * rows + _SOLVER_BYTES * (not setup.direct)
-        }
+        return factors * self.equation.rows + _SOLVER_BYTES * (not setup.direct)
 
     @property
     def iterations(self) -> float:
@@ -140,7 +142,7 @@ class SolveNode(MatrixNode):
         else:
             y = self._by_newton(state, scripted)
         state[self.output] = y
-        self.guess = y if self.keeps else None
+        self.guess = state[self.output] if self.keeps else None
 
     def _by_newton(self, state: State, scripted: ScriptSolver) -> Array:
         """From the last solution, then from the accepted one, and then as the script would.

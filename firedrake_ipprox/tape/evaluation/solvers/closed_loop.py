@@ -52,7 +52,9 @@ class Part:
         #: A row for each node, with the places of its entries in the state.
         self.place = part_of(state.space, index).reshape(-1, self.width)
         shape = (self.width, self.width)
-        self.blocks = Variable(state.ranks, fd.TensorFunctionSpace(space.mesh(), scalar, shape=shape))
+        self.blocks = Variable(
+            state.ranks, fd.TensorFunctionSpace(space.mesh(), scalar, shape=shape)
+        )
         values = Slots(state.ranks, [Variable(state.ranks, fd.FunctionSpace(space.mesh(), scalar))])
         (field,) = values.holders
         test = fd.TestFunction(field.function_space())
@@ -160,8 +162,6 @@ class _Solver(UserSolver):
         return step
 
     def approximate(self, rhs: Array, transpose: bool) -> Array:
-        import os
-        if os.environ.get("NOSM"): return super().approximate(rhs, transpose)
         solution = self._relaxed(rhs)
         solution += super().approximate(rhs - self.apply(solution, transpose), transpose)
         return solution + self._relaxed(rhs - self.apply(solution, transpose))

@@ -73,6 +73,7 @@ class Equation:
     ) -> None:
         variables, self.setting = list(inputs.values()), setting
         self.state, self.unknown = variables[-1], len(variables) - 1
+        self.rows = self.state.space.dim()
         self.slots = slots = Slots(ranks, [*variables, self.state])
         self.form = self._residual([slots.substitute(form, list(inputs)) for form in forms])
         self.bcs = [internals.bc_with(bc, 0) for bc in setting.bcs]

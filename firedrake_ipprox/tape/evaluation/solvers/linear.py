@@ -88,7 +88,7 @@ class Factorisation:
                 raise
             self.ksp.pc.reset()  # it cannot start again from broken factors
             return False
-        return self.ksp.comm.tompi4py().allreduce(self.ksp.pc.getFailedReason() != 0) == 0
+        return not Ranks(self.ksp.comm.tompi4py()).any(self.ksp.pc.getFailedReason() != 0)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         self._rhs.array = rhs
@@ -172,6 +172,9 @@ class SolverSetup:
 class JacobianSolver(ABC):
     """Inverts ``jacobian`` at the slot values last given to ``prepare``."""
 
+    #: Whether a solve costs little more than reading the factors, which is not so with MUMPS.
+    is_lean = False
+
     def __init__(self, jacobian: Compiled, setup: SolverSetup) -> None:
         self.jacobian, self.setup = jacobian, setup
         self.arrays: list[Array] | None = None
@@ -179,8 +182,6 @@ class JacobianSolver(ABC):
         self.matrix: Sparse | None = None
         #: Those of an accurate solve, at the rate of the last one.
         self.iterations = 1.0
-        #: How often the last approximate solve applied the preconditioner.
-        self.passes = 1
 
     @property
     def prepared(self) -> bool:
@@ -220,6 +221,9 @@ class JacobianSolver(ABC):
         """The Jacobian, or its transpose, times ``x``."""
         assert self.matrix is not None
         return self.matrix.apply_transpose(x) if transpose else self.matrix.apply(x)
+
+    def near_nullspace(self) -> PETSc.NullSpace | None:
+        return self.matrix.mat.getNearNullSpace() if self.matrix else None
 
     def diagonal(self) -> Array:
         assert self.matrix is not None
@@ -275,6 +279,7 @@ class DirectSolver(JacobianSolver):
             choice = self._choices[0]
             if self._suits(choice, matrix):
                 self._symmetric = choice["pc_type"] == "cholesky"
+                self.is_lean = choice.get("pc_factor_mat_solver_type") != "mumps"
                 matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
                 if self._factors is None:
                     self._factors = Factorisation(matrix.mat, choice, self._prefix)

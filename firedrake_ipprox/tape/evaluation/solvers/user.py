@@ -25,11 +25,9 @@ _MARGIN = 0.2
 #: A solve is repeated on its residual so many times, while that falls by this factor.
 _REPEATS, _PROGRESS = 10, 0.9
 #: What a solve leaves of its residual: if it only sets the solver up, and for a preconditioner.
-import os
-STAT=[]
-_ALMOST_ALL, _ROUGH = 0.99, float(os.environ.get("R",0.1))
+_ALMOST_ALL, _ROUGH = 0.99, 0.1
 #: One pass of a preconditioner does for that if its error is below this part of the solution.
-_GOOD_ENOUGH = float(os.environ.get("GE",0.6))
+_GOOD_ENOUGH = 0.6
 
 
 def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Array:
@@ -212,12 +210,10 @@ class UserSolver(JacobianSolver):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
             solution = self._once(residual, transpose, None if self._one_pass else _ROUGH)
-            self.passes = 1 if self._one_pass else self._solver(transpose).snes.ksp.its + 1
-            if self._one_pass is None and self.passes > 1:
+            if self._one_pass is None and self._solver(transpose).snes.ksp.its:
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
                 self._one_pass = miss < _GOOD_ENOUGH**2 * size
-        STAT.append(self.passes)
         return np.where(self._free, solution, rhs)
 
     def _once(self, residual: Array, transpose: bool, rtol: float | None) -> Array:
