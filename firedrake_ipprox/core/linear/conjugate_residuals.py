@@ -13,9 +13,9 @@ _MEMORY_BYTES = 2**30
 #: Limits on the number of stored directions.
 _FEWEST, _MOST = 30, 200
 #: An image is made orthogonal again if the first time left less of its squared norm.
-_CANCELLED = 1e-4
+_CANCELLED = 1e-2
 #: A squared norm below this part of another is its round-off.
-_NEGLIGIBLE = 1e-24
+_NEGLIGIBLE = 1e-20
 
 
 class ConjugateResiduals:

@@ -53,7 +53,7 @@ class Stopping:
 
     def _review(self, first: Iterate, latest: Iterate) -> None:
         run, problem = self.run, self.oracle.problem
-        if run.method == "newton" and (obstacle := problem.obstacle()):
+        if run.method == "newton" and self.oracle.barrier.mass and (obstacle := problem.obstacle()):
             run.note(obstacle)
         self._watch_overtime(latest.point)
         self._converged(latest)

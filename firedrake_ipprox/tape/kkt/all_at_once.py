@@ -23,8 +23,8 @@ from .full_space import FullSpace
 from .system import System
 from .work import Work
 
-#: A solve that takes more iterations has failed, unless its errors are within so many tolerances.
-_MAX_ITERATIONS, _USELESS = 100, 10
+#: A solve that ends with more than so many times its tolerance has failed.
+_USELESS = 10
 #: The limits on the reduction of the residual.
 _TIGHTEST, _LOOSEST = 1e-13, 1e-2
 #: The residual is aimed at this part of what should be just enough.
@@ -36,6 +36,8 @@ class AllAtOnce(KKTIteration):
 
     #: Those of the latest step, or what a step is expected to take.
     step_iterations: int
+    #: The limit for one solve.
+    max_iterations: int
     #: Whether the preconditioner costs so much that a step begins with the last one's directions.
     recycles = False
 
@@ -115,7 +117,7 @@ class AllAtOnce(KKTIteration):
         return self._krylov, self._scale
 
     def _solve(self, rhs: Array, tolerance: float, excess: Excess | None) -> Sides[Array]:
-        space, end = self.space, self.iterations + _MAX_ITERATIONS
+        space, end = self.space, self.iterations + self.max_iterations
         krylov, scale = self._renewed(rhs)
         first = krylov.begin(scale * rhs)
         if not first:
@@ -130,7 +132,7 @@ class AllAtOnce(KKTIteration):
             step = space.step(krylov.solution())
             if __import__("os").environ.get("V"):
                 print(
-                    f"   {'C' if excess else 'P'} its {self.iterations - end + _MAX_ITERATIONS} reached {left / first:.1e}"
+                    f"   {'C' if excess else 'P'} its {self.iterations - end + self.max_iterations} reached {left / first:.1e}"
                 )
             if not excess:
                 self.failed = not left <= _USELESS * goal

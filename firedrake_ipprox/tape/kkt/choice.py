@@ -104,8 +104,10 @@ class AssembledProblem(GraphProblem):
 
     @contextmanager
     def loosely(self, accuracy: float) -> Iterator[None]:
+        # Only a barrier or a penalty on the states magnifies a solve's error.
+        stiff = any(each.active and each not in self._system.direct for each in self.quantities)
         for node in self.solves:
-            node.accuracy = min(max(accuracy, REFINED), INEXACT)
+            node.accuracy = min(max(accuracy, REFINED), INEXACT) if stiff else INEXACT
         try:
             yield
         finally:

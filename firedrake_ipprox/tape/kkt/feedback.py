@@ -54,7 +54,7 @@ class KKTFeedback(AllAtOnce):
     """Solves with a ``System`` that ``is_sparse``, whose ``controls`` have a block of their own."""
 
     name = "feedback preconditioner"
-    step_iterations = 16
+    step_iterations, max_iterations = 16, 200
 
     def __init__(self, system: System, work: Work, controls: ControlBlock) -> None:
         super().__init__(system, work)

@@ -56,7 +56,7 @@ class KKTMultigrid(AllAtOnce):
     """Solves with a ``System`` that ``is_sparse``."""
 
     name = "KKT multigrid"
-    step_iterations = 12
+    step_iterations, max_iterations = 12, 40
 
     def __init__(self, system: System, work: Work) -> None:
         super().__init__(system, work)
