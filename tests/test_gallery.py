@@ -1,5 +1,6 @@
 """Small versions of the examples, with answers that do not come from the package."""
 
+import backflow
 import conductivity
 import dictionary_learning
 import dirac_multiplier
@@ -119,6 +120,18 @@ def test_speed_limit():
     assert 0.4899 < largest(Function(speed.function_space()).interpolate(inside * speed)) < 0.49
     assert largest(speed) > 0.99 and largest(multiplier) > 0
     assert assemble(multiplier(Function(speed.function_space()).interpolate(1 - inside))) == 0
+
+
+@both
+def test_backflow():
+    result = on_new_tape(backflow.main, 6)
+    assert result.evaluations["factorisations"] == 0 and not result.notes
+    lu = {"ksp_type": "gmres", "pc_type": "lu", "ksp_rtol": 1e-12}
+    forces = result.control, Function(result.control.function_space())
+    forced, free = (backflow.flow(f, lu).subfunctions[0] for f in forces)
+    assert smallest(free.sub(0)) < -0.15 and -0.1 < smallest(forced.sub(0)) < -0.09999
+    cost = 0.5 * ((forced - free) ** 2 + 1e-5 * result.control**2) * dx
+    assert assemble(cost) == pytest.approx(result.objective, rel=1e-7)
 
 
 @both

@@ -15,8 +15,8 @@ from .reduced import Reduced, ReducedSolver
 _MAX_ITERATIONS, _KKT_ITERATIONS = 1000, 30
 #: Economical factors get so many, before they are made with care.
 _FEW = 12
-#: The next step will need two or three times as many, so this part of its cost is enough.
-_LABORIOUS = 0.25
+#: The next step will need about twice as many, so this part of its cost is enough.
+_LABORIOUS = 0.5
 #: A solve leaves at most this part of its right-hand side.
 _FORCING = 0.1
 #: The error of ``c' dx`` may be this part of it, in the norm of ``sigma``, and of a new slack.

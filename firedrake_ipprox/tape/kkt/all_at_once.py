@@ -130,10 +130,6 @@ class AllAtOnce(KKTIteration):
                 lambda r: self._preconditioned(r / scale), goal, end - self.iterations
             )
             step = space.step(krylov.solution())
-            if __import__("os").environ.get("V"):
-                print(
-                    f"   {'C' if excess else 'P'} its {self.iterations - end + self.max_iterations} reached {left / first:.1e}"
-                )
             if not excess:
                 self.failed = not left <= _USELESS * goal
                 return step

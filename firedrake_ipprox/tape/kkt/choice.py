@@ -21,7 +21,7 @@ from ..evaluation.graph.memory import opened
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.problem import GraphProblem
 from ..evaluation.nodes.explicit import TemplateNode
-from ..evaluation.solvers.linear import INEXACT, REFINED, has_package
+from ..evaluation.solvers.linear import REFINED, has_package
 from .control_block import ControlBlock
 from .factors import KKTFactors
 from .feedback import KKTFeedback
@@ -35,7 +35,8 @@ _KKT_BYTES = 4e9
 _LEAST_COST = 8
 #: A solver with a larger tolerance than this leaves errors that can stall a run.
 _LOOSE = 1e-6
-_DENSE = "feedback and multigrid need controls that are fields and act on few solves"
+#: What tangents and adjoints may leave of their residuals at most.
+_ROUGH = 1e-3
 
 
 class AssembledProblem(GraphProblem):
@@ -90,24 +91,29 @@ class AssembledProblem(GraphProblem):
         fits = self._insisted or factors.bytes < _KKT_BYTES * self.ranks.size
         return factors if fits else "its factors would take too much memory"
 
+    def _unsuited(self) -> str:
+        """Why no iteration on the KKT system can work, or would beat the control block."""
+        if not self._system.is_sparse():
+            return "feedback and multigrid need controls that are fields and act on few solves"
+        if self._system.direct.difference(self.controls) and not self._insisted:
+            return "feedback and multigrid are slow with a norm or a bound on the control's slope"
+        return ""
+
     def _feedback(self) -> KKTSolver | str:
-        return (
-            KKTFeedback(self._system, self._work, self._controls)
-            if self._system.is_sparse()
-            else _DENSE
-        )
+        return self._unsuited() or KKTFeedback(self._system, self._work, self._controls)
 
     def _multigrid(self) -> KKTSolver | str:
-        if any(n.equation.setting.setup.keywords.get("nullspace") is not None for n in self.solves):
-            return "a state equation has a nullspace"
-        return KKTMultigrid(self._system, self._work) if self._system.is_sparse() else _DENSE
+        given = {name for node in self.solves for name in node.equation.setting.setup.keywords}
+        if "nullspace" in given or "near_nullspace" in given and not self._insisted:
+            return "a state equation has a nullspace, or a near one, which multigrid would lose"
+        return self._unsuited() or KKTMultigrid(self._system, self._work)
 
     @contextmanager
     def loosely(self, accuracy: float) -> Iterator[None]:
         # Only a barrier or a penalty on the states magnifies a solve's error.
         stiff = any(each.active and each not in self._system.direct for each in self.quantities)
         for node in self.solves:
-            node.accuracy = min(max(accuracy, REFINED), INEXACT) if stiff else INEXACT
+            node.accuracy = min(max(accuracy, REFINED), _ROUGH) if stiff else _ROUGH
         try:
             yield
         finally:

@@ -30,10 +30,8 @@ def in_pairs(matrix: PETSc.Mat) -> PETSc.Mat:
     )
 
 
-def interpolations(matrix: PETSc.Mat, prefix: str, near: PETSc.NullSpace = None) -> list[PETSc.Mat]:
-    """GAMG's interpolation matrices, the finest first. They keep a ``near`` nullspace."""
-    if near:
-        matrix.setNearNullSpace(near)
+def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    """GAMG's interpolation matrices, the finest first."""
     pc = PETSc.PC().create(comm=matrix.comm)
     pc.setOperators(matrix)
     options = petsctools.OptionsManager(_HIERARCHY, prefix + "hierarchy_")

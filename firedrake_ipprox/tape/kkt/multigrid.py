@@ -71,9 +71,7 @@ class KKTMultigrid(AllAtOnce):
     def _lay_out(self, blocks: list[Block]) -> BlockMatrix:
         """Decide which controls are lumped, and find the interpolations of all other fields."""
         hierarchies = {
-            node.equation: interpolations(
-                node.pivot().mat, self.prefix, node.solver().near_nullspace()
-            )
+            node.equation: interpolations(node.pivot().mat, self.prefix)
             for node in {n.equation: n for n in self.system.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.system.solves}

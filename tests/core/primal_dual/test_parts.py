@@ -32,6 +32,7 @@ from firedrake_ipprox.core.terms.smooth import Smooth
         ),
         ({"preconditioner": "control"}, lambda r: not r.evaluations["factorisations"]),
         ({"preconditioner": "factorisation"}, lambda r: r.evaluations["hessian"] < 50),
+        ({"preconditioner": "feedback"}, lambda r: r.evaluations["hessian"] <= 4),
         (
             {"preconditioner": "multigrid"},
             lambda r: r.evaluations["linear"] > 3 * r.evaluations["hessian"],

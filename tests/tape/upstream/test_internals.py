@@ -234,3 +234,28 @@ def test_a_solvers_ksp_works_in_its_context(problem):
     with stop_annotating(), internals.solver_context(solver), y.dat.vec_wo as x:
         solver.snes.ksp.solve(PETSc.Vec().createWithArray(load.dat.data), x)
     assert y.dat.data_ro == pytest.approx(2, rel=1e-4)
+
+
+def test_the_preconditioning_form_of_a_solver_object_is_found(tape, problem):
+    y, w, v = Function(problem.V), TrialFunction(problem.V), TestFunction(problem.V)
+    approximation = 2 * w * v * dx
+    posed = LinearVariationalProblem(w * v * dx, v * dx, y, aP=approximation)
+    solver = LinearVariationalSolver(posed, solver_parameters={"ksp_type": "cg"})
+    solver.solve()
+    assert internals.preconditioning_form(tape.get_blocks()[-1]) is approximation
+
+
+def test_a_multigrid_interpolation_is_assembled():
+    V = FunctionSpace(MeshHierarchy(UnitSquareMesh(2, 2), 1)[-1], "CG", 1)
+    y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+    posed = LinearVariationalProblem(w * v * dx, v * dx, y, DirichletBC(V, 0, 1))
+    solver = LinearVariationalSolver(posed, solver_parameters={"ksp_type": "cg", "pc_type": "mg"})
+    solver.set_transfer_manager(TransferManager(mat_type="aij"))
+    solver.solve(annotate=False)
+    original = solver.snes.ksp.pc.getMGInterpolation(1)
+    assembled = internals.assembled_interpolation(original)
+    coarse, fine = original.createVecs()
+    fine.setRandom()
+    assembled.multTranspose(fine, coarse)  # this is zero at the coarse Dirichlet nodes
+    ours, theirs = assembled * coarse, original * coarse
+    assert ours.norm() > 0 and ours.array == pytest.approx(theirs.array)

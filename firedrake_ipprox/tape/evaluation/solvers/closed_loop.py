@@ -19,8 +19,9 @@ from firedrake_ipprox.core.problem.ranks import Array
 from ...upstream.types import Expr
 from ..forms.templates import Compiled, Slots, Unreadable, nodal_measure
 from ..graph.variables import Variable, is_real, part_of, read
+from .direct import DirectSolver
 from .equation import Equation
-from .linear import DirectSolver, JacobianSolver
+from .linear import JacobianSolver
 from .user import UserSolver
 
 _NAME, _ROLE = "ipprox_blocks", "feedback_"

@@ -19,7 +19,8 @@ from ...upstream.types import Holder
 from ..forms.quadrature_rules import pin
 from ..forms.templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
 from ..graph.variables import Variable, is_real, read, write
-from .linear import DirectSolver, JacobianSolver, SolverSetup
+from .direct import DirectSolver
+from .linear import JacobianSolver, SolverSetup
 from .snes import Newton
 from .user import UserSolver
 
@@ -150,7 +151,7 @@ class Equation:
         place = self.pivot.place(names)
         if place not in self._solvers:
             self._solvers[place] = (
-                DirectSolver(self.pivot, setup)
+                DirectSolver(self.pivot, setup, lags=not self.linear and place is not None)
                 if setup.direct
                 else UserSolver(self.pivot, self.iterative, self.approximation, self.free)
             )

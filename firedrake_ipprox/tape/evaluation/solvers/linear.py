@@ -12,7 +12,6 @@ import numpy as np
 import petsctools
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ..forms.templates import Compiled
@@ -28,7 +27,7 @@ _ASYMMETRY, _SMALL_ROW = 1e-11, 1e-3
 #: Firedrake's preconditioners that work alike with a matrix and without.
 _EITHER_WAY = (".AssembledPC", ".MassInvPC")
 # Simplicial factors solve twice as fast, and are no slower to make, up to this density.
-_CHOLMOD = {
+CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_supernodal_switch": 150,
@@ -43,7 +42,7 @@ def has_package(name: str) -> bool:
 def cholesky(ranks: Ranks) -> dict[str, Any]:
     """The parameters of the quickest factorisation of a positive matrix."""
     if ranks.size == 1 and has_package("cholmod"):
-        return _CHOLMOD
+        return CHOLMOD
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 
 
@@ -77,9 +76,10 @@ class Factorisation:
         self._solution, self._rhs = mat.createVecs()
 
     def set_up(self) -> bool:
-        """Factorise the matrix as it now is; false if that fails."""
+        """Factorise the matrix as it now is; false if that fails. Factors stay if it changes."""
         self.ksp.setOperators(self._mat)
         self.ksp.pc.setFailedReason(0)
+        self.ksp.pc.setReusePreconditioner(False)
         try:
             with self._options.inserted_options():
                 self.ksp.setUp()
@@ -88,6 +88,8 @@ class Factorisation:
                 raise
             self.ksp.pc.reset()  # it cannot start again from broken factors
             return False
+        # Others set their parts up in the first solve.
+        self.ksp.pc.setReusePreconditioner(self.ksp.pc.type in ("lu", "cholesky"))
         return not Ranks(self.ksp.comm.tompi4py()).any(self.ksp.pc.getFailedReason() != 0)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
@@ -222,85 +224,13 @@ class JacobianSolver(ABC):
         assert self.matrix is not None
         return self.matrix.apply_transpose(x) if transpose else self.matrix.apply(x)
 
-    def near_nullspace(self) -> PETSc.NullSpace | None:
-        return self.matrix.mat.getNearNullSpace() if self.matrix else None
-
     def diagonal(self) -> Array:
         assert self.matrix is not None
         return self.matrix.diagonal()
 
+    @abstractmethod
     def approximate(self, rhs: Array, transpose: bool) -> Array:
         """A solution that is good enough for a preconditioner."""
-        return self.solve(rhs, transpose)
 
     def close(self) -> None:  # noqa: B027
         """Free the factors."""
-
-
-class DirectSolver(JacobianSolver):
-    """One factorisation for all solves at a point; Cholesky where the matrix allows."""
-
-    def __init__(self, jacobian: Compiled, setup: SolverSetup, role: str = "state_") -> None:
-        super().__init__(jacobian, setup)
-        self._prefix = setup.prefix + role
-        self._factors: Factorisation | None = None
-        given = {
-            k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))
-        }
-        package = given.get("pc_factor_mat_solver_type", DEFAULT_DIRECT_SOLVER)
-        lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package, **given}
-        if package == "mumps":
-            lu.setdefault("mat_mumps_icntl_14", 200)
-        self._choices = [lu]
-        if package == "mumps":
-            self._choices.insert(0, {**lu, "pc_type": "cholesky"})
-        if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
-            self._choices.insert(0, _CHOLMOD)
-        if setup.diagonal:
-            self._choices.insert(0, {"pc_type": "jacobi"})
-
-    def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
-        if choice["pc_type"] == "lu":
-            return True
-        ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
-        if choice["pc_type"] == "jacobi":
-            return is_diagonal(ranks, matrix)
-        if not is_symmetric(ranks, matrix):
-            return False
-        return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
-
-    def _update(self, arrays: Sequence[Array]) -> None:
-        matrix = self.jacobian.assemble(arrays, self.matrix)
-        assert isinstance(matrix, Sparse)
-        self.matrix = matrix
-        if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
-            raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
-        while True:
-            choice = self._choices[0]
-            if self._suits(choice, matrix):
-                self._symmetric = choice["pc_type"] == "cholesky"
-                self.is_lean = choice.get("pc_factor_mat_solver_type") != "mumps"
-                matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-                if self._factors is None:
-                    self._factors = Factorisation(matrix.mat, choice, self._prefix)
-                if self._factors.set_up():
-                    return
-            self.close()
-            if len(self._choices) == 1:
-                raise EvaluationError("the Jacobian of a state equation is singular")
-            del self._choices[0]
-
-    def solve(
-        self,
-        rhs: Array,
-        transpose: bool = False,
-        accuracy: float | None = REFINED,
-        guess: Array | None = None,
-    ) -> Array:
-        assert self._factors is not None
-        return self._factors.solve(rhs, transpose and not self._symmetric)
-
-    def close(self) -> None:
-        if self._factors is not None:
-            self._factors.close()
-        self._factors = self.arrays = None

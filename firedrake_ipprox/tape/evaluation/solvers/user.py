@@ -18,16 +18,18 @@ from ...upstream import internals
 from ..forms.templates import Compiled, Slots
 from ..graph.operators import Sparse
 from ..graph.variables import write
-from .linear import REFINED, DirectSolver, JacobianSolver, SolverSetup, is_symmetric
+from .direct import DirectSolver
+from .linear import REFINED, JacobianSolver, SolverSetup, is_symmetric
 
 #: The solver is asked for this part of the reduction that is needed.
 _MARGIN = 0.2
 #: A solve is repeated on its residual so many times, while that falls by this factor.
 _REPEATS, _PROGRESS = 10, 0.9
 #: What a solve leaves of its residual: if it only sets the solver up, and for a preconditioner.
-_ALMOST_ALL, _ROUGH = 0.99, 0.1
-#: One pass of a preconditioner does for that if its error is below this part of the solution.
-_GOOD_ENOUGH = 0.6
+_ALMOST_ALL, _ROUGH = 0.99, 0.03
+#: One pass of a preconditioner does for that, if it needs only so many iterations and its error
+#: is below this part of the solution.
+_FEW, _GOOD_ENOUGH = 4, 0.6
 
 
 def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Array:
@@ -210,10 +212,10 @@ class UserSolver(JacobianSolver):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
             solution = self._once(residual, transpose, None if self._one_pass else _ROUGH)
-            if self._one_pass is None and self._solver(transpose).snes.ksp.its:
+            if self._one_pass is None and (count := self._solver(transpose).snes.ksp.its):
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
-                self._one_pass = miss < _GOOD_ENOUGH**2 * size
+                self._one_pass = count <= _FEW and miss < _GOOD_ENOUGH**2 * size
         return np.where(self._free, solution, rhs)
 
     def _once(self, residual: Array, transpose: bool, rtol: float | None) -> Array:

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from cases import OPTIMA, elliptic
 from firedrake import *
 from firedrake.adjoint import *
 from support import solved
 
 from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.tape.evaluation.solvers import direct
 from firedrake_ipprox.tape.evaluation.solvers.linear import Factorisation, cholesky
 
 
@@ -36,3 +38,13 @@ def test_a_factorisation_that_has_failed_works_again_on_a_positive_matrix():
         assemble(a, tensor=matrix)
         if factors.set_up() or value > 0:
             assert np.allclose(factors.solve(load), 1 / value)
+
+
+def test_old_factors_serve_while_a_jacobian_hardly_changes(monkeypatch):
+    counts, factorise = [], direct.DirectSolver._factorise
+    monkeypatch.setattr(
+        direct.DirectSolver, "_factorise", lambda *both: counts.append(factorise(*both))
+    )
+    result = elliptic("id2", 64).solve({"preconditioner": "control"})
+    assert result.success and result.objective == pytest.approx(OPTIMA[64]["id2"], rel=1e-6)
+    assert len(counts) <= 0.6 * result.inner_iterations

@@ -1,0 +1,146 @@
+"""Solves with a Jacobian by a factorisation of our own choice."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from firedrake_ipprox.core.problem.protocol import EvaluationError
+from firedrake_ipprox.core.problem.ranks import Array
+
+from ..forms.templates import Compiled
+from ..graph.operators import Sparse
+from .linear import (
+    CHOLMOD,
+    REFINED,
+    Factorisation,
+    JacobianSolver,
+    SolverSetup,
+    has_package,
+    is_diagonal,
+    is_symmetric,
+)
+
+#: Old factors serve a new matrix if a solve with them leaves less than this part of a residual.
+_NEAR = 0.01
+#: A factorisation costs about so many back-solves, if the matrix has at least so many rows.
+_WORTH, _LARGE = 25, 2000
+
+
+class DirectSolver(JacobianSolver):
+    """One factorisation for all solves at a point; Cholesky where the matrix allows.
+
+    If it ``lags``, the factors of an earlier point stay while iterative refinement with them is
+    cheaper than new ones. Near the solution, a nonlinear equation's Jacobian hardly changes.
+    """
+
+    def __init__(
+        self, jacobian: Compiled, setup: SolverSetup, role: str = "state_", lags: bool = False
+    ) -> None:
+        super().__init__(jacobian, setup)
+        self._prefix = setup.prefix + role
+        self._factors: Factorisation | None = None
+        self._lags = lags and jacobian.form.arguments()[0].function_space().dim() >= _LARGE
+        #: What a solve with the factors leaves of a residual; zero if they are the matrix's own.
+        self._rate = 0.0
+        #: The further back-solves that old factors have cost for this matrix.
+        self._spent = 0
+        given = {
+            k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))
+        }
+        package = given.get("pc_factor_mat_solver_type", DEFAULT_DIRECT_SOLVER)
+        lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package, **given}
+        if package == "mumps":
+            lu.setdefault("mat_mumps_icntl_14", 200)
+        self._choices = [lu]
+        if package == "mumps":
+            self._choices.insert(0, {**lu, "pc_type": "cholesky"})
+        if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
+            self._choices.insert(0, CHOLMOD)
+        if setup.diagonal:
+            self._choices.insert(0, {"pc_type": "jacobi"})
+
+    def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
+        if choice["pc_type"] == "lu":
+            return True
+        ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
+        if choice["pc_type"] == "jacobi":
+            return is_diagonal(ranks, matrix)
+        if not is_symmetric(ranks, matrix):
+            return False
+        return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
+
+    def _update(self, arrays: Sequence[Array]) -> None:
+        matrix = self.jacobian.assemble(arrays, self.matrix)
+        assert isinstance(matrix, Sparse)
+        self.matrix = matrix
+        if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
+            raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
+        if not (self._lags and self._factors and self._old_factors_serve(matrix)):
+            self._factorise(matrix)
+
+    def _old_factors_serve(self, matrix: Sparse) -> bool:
+        """By the errors of two refinements, of which the second are those that persist."""
+        assert self._factors is not None
+        ranks = self.jacobian.slots.ranks
+        if self._spent > _WORTH or self._symmetric and not is_symmetric(ranks, matrix):
+            return False
+        first = np.abs(ranks.random(matrix.mat.getLocalSize()[0]))
+        first -= self._factors.solve(matrix.apply(first))
+        second = first - self._factors.solve(matrix.apply(first))
+        before, after = ranks.dots((first, first), (second, second))
+        self._rate, self._spent = np.sqrt(after / (before or 1.0)), 2
+        return bool(self._rate < _NEAR)
+
+    def _factorise(self, matrix: Sparse) -> None:
+        self._rate, self._spent = 0.0, 0
+        while True:
+            choice = self._choices[0]
+            if self._suits(choice, matrix):
+                self._symmetric = choice["pc_type"] == "cholesky"
+                self.is_lean = choice.get("pc_factor_mat_solver_type") != "mumps"
+                matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+                if self._factors is None:
+                    self._factors = Factorisation(matrix.mat, choice, self._prefix)
+                if self._factors.set_up():
+                    return
+            self._release()
+            if len(self._choices) == 1:
+                raise EvaluationError("the Jacobian of a state equation is singular")
+            del self._choices[0]
+
+    def solve(
+        self,
+        rhs: Array,
+        transpose: bool = False,
+        accuracy: float | None = REFINED,
+        guess: Array | None = None,
+    ) -> Array:
+        assert self.matrix is not None
+        if self._spent > _WORTH:
+            self._factorise(self.matrix)
+        solution, error = self.approximate(rhs, transpose), self._rate
+        while error > (accuracy or REFINED):
+            solution += self.approximate(rhs - self.apply(solution, transpose), transpose)
+            error, self._spent = error * self._rate, self._spent + 1
+        return solution
+
+    def approximate(self, rhs: Array, transpose: bool) -> Array:
+        assert self._factors is not None
+        return self._factors.solve(rhs, transpose and not self._symmetric)
+
+    def _release(self) -> None:
+        if self._factors is not None:
+            self._factors.close()
+        self._factors = None
+
+    def discard(self) -> None:
+        super().discard()
+        self._spent = _WORTH + 1
+
+    def close(self) -> None:
+        self._release()
+        self.arrays = None
