@@ -1,13 +1,13 @@
 r"""Stokes flow with a limit on its backflow, solved with a fieldsplit.
 
 The lid of a square cavity moves to the right, and the fluid returns below it. A body force
-:math:`f` keeps that return slow, and changes the unforced flow :math:`v_0` as little as it can:
+:math:`f` is to double the unforced flow :math:`v_0`, but the return has a speed limit:
 
 .. math::
 
-    \min\ \tfrac12 \|v - v_0\|^2 + \tfrac\alpha2 \|f\|^2
+    \min\ \tfrac12 \|v - 2 v_0\|^2 + \tfrac\alpha2 \|f\|^2
     \quad\text{with}\quad -\Delta v + \nabla p = f,
-    \quad \nabla \cdot v = 0,\quad v_1 \ge -0.1.
+    \quad \nabla \cdot v = 0,\quad v_1 \ge -0.25.
 
 The solver is MINRES, with algebraic multigrid for the velocity and a mass matrix for the
 pressure, whose constants are a nullspace. Newton's steps use that same solver, so nothing is
@@ -49,17 +49,18 @@ def flow(f: Function, parameters: dict = FIELDSPLIT) -> Function:
     return w
 
 
-def main(n: int = 24, parameters: dict = FIELDSPLIT) -> Result:
+def main(n: int = 16, limit: float = 0.25) -> Result:
     f = Function(VectorFunctionSpace(UnitSquareMesh(n, n), "CG", 2), name="force")
-    v_0 = flow(f, parameters).subfunctions[0]
+    v_0 = flow(f).subfunctions[0]
+    v_d = Function(v_0.function_space()).assign(2 * v_0)
 
     continue_annotation()
-    v = split(flow(f, parameters))[0]
-    J = assemble(0.5 * (inner(v - v_0, v - v_0) + 1e-5 * inner(f, f)) * dx)
+    v = split(flow(f))[0]
+    J = assemble(0.5 * (inner(v - v_d, v - v_d) + 1e-5 * inner(f, f)) * dx)
     Jhat = ReducedFunctional(J, Control(f))
     pause_annotation()
 
-    return minimize(Jhat, constraints=StateConstraint(v[0], lower=-0.1), full_output=True)
+    return minimize(Jhat, constraints=StateConstraint(v[0], lower=-limit), full_output=True)
 
 
 if __name__ == "__main__":

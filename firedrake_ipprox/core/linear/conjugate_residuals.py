@@ -15,8 +15,8 @@ _FEWEST, _MOST = 30, 200
 #: An image is made orthogonal again if the first time left less of its squared norm.
 _CANCELLED = 1e-2
 #: A residual that keeps this part of its norm would lead to the same direction again. The last
-#: image then stands in for it, as in GMRES.
-_STAGNANT = 0.9
+#: image then stands in for it once, as in GMRES.
+_STAGNANT = 0.999
 #: A squared norm below this part of another is its round-off.
 _NEGLIGIBLE = 1e-20
 
@@ -54,19 +54,22 @@ class ConjugateResiduals:
     def reduce(self, precondition: Operator, goal: float, maxiter: int) -> float:
         """Iterate until the residual's norm is below ``goal``, and return that norm."""
         size = math.sqrt(self.ranks.dot(self.residual, self.residual))
-        source = self.residual / (size or 1.0)
+        stagnant = False
         for _ in range(maxiter):
             if not size > goal:
                 break
+            source = self._images.array[self._stored - 1].copy() if stagnant else self.residual / size
             if self._stored == len(self._triangle):
                 self._earlier, self._stored, self._weights = self.solution(), 0, np.empty(0)
-            if not self._extend(precondition(source)):
+            before = size
+            if self._extend(precondition(source)):
+                image = self._images.array[self._stored - 1]
+                self._weights = np.append(self._weights, self.ranks.dot(image, self.residual))
+                self.residual -= self._weights[-1] * image
+                size = math.sqrt(self.ranks.dot(self.residual, self.residual))
+            elif stagnant or not self._stored:
                 break
-            image = self._images.array[self._stored - 1]
-            self._weights = np.append(self._weights, self.ranks.dot(image, self.residual))
-            self.residual -= self._weights[-1] * image
-            before, size = size, math.sqrt(self.ranks.dot(self.residual, self.residual))
-            source = image.copy() if size > _STAGNANT * before else self.residual / (size or 1.0)
+            stagnant = not stagnant and size > _STAGNANT * before
         return size
 
     def solution(self) -> Array:

@@ -36,7 +36,7 @@ from .work import Work
 
 #: An entry below this part of a vector's largest is round-off.
 _ROUND_OFF = 1e-10
-#: The control must act on this part of the states, and on smooth ones this part as much as on rough.
+#: The control is to reach this part of the states, and smooth ones this part as well as rough.
 _HALF = 0.5
 #: The closed loops may take this part of the memory budget.
 _SHARE = 0.5
@@ -94,6 +94,13 @@ class KKTFeedback(AllAtOnce):
         """``C`` times ``adjoints``, with an ``inverse`` of the control block."""
         return self._moving * self.space.push(inverse(self.space.pull(self._moving * adjoints)))
 
+    def _evened(self, sums: Array) -> Array:
+        """Row ``sums``, which are changed, without the pattern that an element gives them."""
+        for loop, place in zip(self._loops, self.space.places, strict=True):
+            for part in loop.parts:
+                part.even(sums[place])
+        return sums
+
     def _suits(self) -> bool:
         """Whether ``C`` is like a mass matrix, and not that of a boundary or a diffusivity."""
         ranks, signs = self.ranks, np.sign(self.ranks.random(len(self._moving)))
@@ -111,18 +118,16 @@ class KKTFeedback(AllAtOnce):
         probes = np.zeros((max(self._nodes), len(self._moving)))
         for width, nodes in self._nodes.items():
             probes[np.arange(width), nodes] = self._moving[nodes]
-        sums = self._moving * np.array([self.space.curvature(probe) for probe in probes])
-        self._c = np.abs(self._reach(probes.sum(axis=0), self._control))
-        for loop, place in zip(self._loops, self.space.places, strict=True):
-            for part in loop.parts:
-                own = self._c[place]
-                own[part.place] = np.abs(part.evened(own[part.place].max(axis=1)))[:, None]
-        self._c *= self._moving
+        curvatures = map(self.space.curvature, probes)
+        sums = self._moving * np.array([self._evened(own) + added for own, added in curvatures])
+        self._c = self._moving * np.abs(self._evened(self._reach(probes.sum(axis=0), self._control)))
+        for nodes in self._nodes.values():
+            self._c[nodes] = self._c[nodes].max(axis=1, keepdims=True)
         self._gains, closing = {}, np.zeros_like(sums)
         for width, nodes in self._nodes.items():
             blocks = sums[:width, nodes].transpose(1, 2, 0)
             root = absolute(0.5 * (blocks + blocks.transpose(0, 2, 1)), 0.5)
-            reach = np.sqrt(self._c[nodes].max(axis=1))[:, None, None]
+            reach = np.sqrt(self._c[nodes[:, :1, None]])
             self._gains[width] = root / np.where(reach > 0, reach, np.inf)
             closing[:width, nodes] = (root * reach).transpose(2, 0, 1)
         self._close_loops(closing)
@@ -142,6 +147,7 @@ class KKTFeedback(AllAtOnce):
                 probe = self.ranks.random(node.output.size)
                 null = np.abs(probe - own.without_nullspace(probe)) > _ROUND_OFF
                 self._made[name] = loop.solver(singular=not self.ranks.any(rows[:, null]))
+            self._made[name].iterations = own.iterations
             blocks = [rows[: part.width, part.place].transpose(1, 2, 0) for part in loop.parts]
             self._solvers.append(
                 partial(_solved, self._made[name], loop.arrays(node.arrays, blocks))

@@ -90,7 +90,7 @@ class FullSpace:
     def backward(
         self, at_solve: AtSolve, dc: Array | None = None, dots: Sweep | None = None
     ) -> Array:
-        """What reaches the controls: from the solves, a dual ``dc``, and curvature along ``dots``."""
+        """What reaches the controls from the solves, a dual ``dc`` and curvature on ``dots``."""
         bars, quantities = Sweep(), self.system.quantities
         if dc is not None:
             for quantity, piece in zip(quantities, split(quantities, dc), strict=True):
@@ -136,12 +136,13 @@ class FullSpace:
         """``B^T dp``."""
         return self.backward(lambda k, _: dp[self.places[k]])
 
-    def curvature(self, dy: Array) -> Array:
-        """``W_yy dy``."""
+    def curvature(self, dy: Array) -> tuple[Array, Array]:
+        """The two parts of ``W_yy dy``: the Lagrangian's, and that of ``sigma``."""
         dots = self.forward(None, lambda k, _: dy[self.places[k]], everywhere=True)
         dc = self.sigma.c * join(self.system.quantities, dots)
-        self.backward(self.recording(image := np.zeros_like(dy)), dc, dots)
-        return image
+        self.backward(self.recording(own := np.zeros_like(dy)), None, dots)
+        self.backward(self.recording(added := np.zeros_like(dy)), dc)
+        return own, added
 
     def right_hand_side(self, dual: Sides[Array]) -> Array:
         """That of the step for the dual vector ``dual.x + c'^T dual.c``."""

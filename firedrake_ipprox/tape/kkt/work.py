@@ -18,7 +18,9 @@ _CALL, _FIREDRAKE_CALL = 1e4, 3e5
 #: In products with a state's matrix: the rest of those sweeps, one pass of the user's
 #: preconditioner, an assembly, and the set-up of the user's solver.
 _SWEEPS, _PASS, _ASSEMBLY, _SET_UP = 7, 10, 100, 250
-#: The same for the KKT multigrid's set-up and for its cycle, and its bytes for each entry.
+#: In products with the control's mass matrix: its block, the low-rank model and the directions.
+_CONTROL = 10
+#: In those with a state's again, the KKT multigrid's set-up and for its cycle, and its bytes for each entry.
 _MULTIGRID_SET_UP, _CYCLE, _MULTIGRID_BYTES = 1000, 60, 900
 #: A back-solve and the KKT factorisation, per n log n in 2-D; in 3-D, per n^(4/3) and n^2.
 _BACK_SOLVE, _FACTORISATION = {2: 3.5, 3: 16}, {2: 1000, 3: 10}
@@ -60,6 +62,7 @@ class Work:
         sizes = {node.equation: _entries(node.output) for node in system.solves}
         self._entries = [sizes[node.equation] for node in system.solves]
         self._sweeps = _CALL * len(system.nodes) + _SWEEPS * sum(self._entries)
+        self._control = _FIREDRAKE_CALL + _CONTROL * sum(map(_entries, system.fields))
         self.multigrid_bytes = _MULTIGRID_BYTES * sum(self._entries)
 
     def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
@@ -73,7 +76,9 @@ class Work:
         return 2 * sum(map(self._solve, self._solves, self._entries, passes))
 
     def hessian_action(self) -> float:
-        return self._sweeps + self._pair_of_solves([node.iterations for node in self._solves])
+        """That of an iteration of conjugate gradients with the control block."""
+        solves = self._pair_of_solves([node.iterations for node in self._solves])
+        return self._sweeps + solves + self._control
 
     def feedback_step(self, passes: Sequence[float], iterations: int) -> float:
         """``passes`` are those of each solve's preconditioner, for a rough solution."""

@@ -74,9 +74,10 @@ class Part:
         )
         return self._over_nodes(ufl.dot(left, blocks * right))
 
-    def evened(self, sums: Array) -> Array:
-        """The row ``sums`` of a mass matrix, but with no zeros at a quadratic's vertices."""
-        return sums if self._is_linear else self._means.vector([sums]) / self.sharing
+    def even(self, sums: Array) -> None:
+        """Average a state's row ``sums`` over cells: those of a quadratic vanish at vertices."""
+        for place in () if self._is_linear else self.place.T:
+            sums[place] = self._means.vector([sums[place]]) / self.sharing
 
 
 class ClosedLoop:

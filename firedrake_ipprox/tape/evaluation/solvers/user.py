@@ -27,9 +27,9 @@ _MARGIN = 0.2
 _REPEATS, _PROGRESS = 10, 0.9
 #: What a solve leaves of its residual: if it only sets the solver up, and for a preconditioner.
 _ALMOST_ALL, _ROUGH = 0.99, 0.03
-#: One pass of a preconditioner does for that, if it needs only so many iterations and its error
+#: One pass of a preconditioner does for that, if an accurate solve takes only so many and its error
 #: is below this part of the solution.
-_FEW, _GOOD_ENOUGH = 4, 0.6
+_FEW, _GOOD_ENOUGH = 35, 0.6
 
 
 def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Array:
@@ -204,7 +204,7 @@ class UserSolver(JacobianSolver):
         return self._ready_matrix(False, Sparse.diagonal)
 
     def approximate(self, rhs: Array, transpose: bool) -> Array:
-        """One pass of the preconditioner if that does, as the first solve with a matrix shows."""
+        """One pass of the preconditioner if that does, as the first such solve with a matrix shows."""
         assert self.arrays is not None
         if self._stand_in is not None:
             return self._factorised().solve(rhs, transpose)
@@ -212,14 +212,14 @@ class UserSolver(JacobianSolver):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
             solution = self._once(residual, transpose, None if self._one_pass else _ROUGH)
-            if self._one_pass is None and (count := self._solver(transpose).snes.ksp.its):
+            if self._one_pass is None and self.iterations <= _FEW and self.slots.ranks.any(solution):
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
-                self._one_pass = count <= _FEW and miss < _GOOD_ENOUGH**2 * size
+                self._one_pass = miss < _GOOD_ENOUGH**2 * size
         return np.where(self._free, solution, rhs)
 
     def _once(self, residual: Array, transpose: bool, rtol: float | None) -> Array:
-        """By the KSP, or without ``rtol`` by its preconditioner. It has no part in the nullspace."""
+        """A solution with no part in the nullspace; without ``rtol``, by the preconditioner."""
         solver, matrix = self._solver(transpose), self._ready[transpose].mat
         ksp, (solution, rhs) = solver.snes.ksp, self._vectors
         rhs.array = residual
