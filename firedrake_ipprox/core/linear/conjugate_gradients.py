@@ -60,39 +60,26 @@ class ConjugateGradients:
         maxiter: int,
     ) -> tuple[Array, Array]:
         """The solution and its by-product, once the dual residual is ``small``."""
-        x, extra = np.zeros_like(rhs), np.zeros(self._extras.array.shape[1])
-        found, residual = self._projection(rhs)
-        gains = [float(found @ found)]
+        weights = self.ranks.add(self._directions.dots(self._stored, rhs))
+        x, extra = self._directions.combined(weights), self._extras.combined(weights)
+        residual = rhs - self._images.combined(weights)
+        gains = [float(weights @ weights)]
         for _ in range(maxiter):
-            # Round-off leaves a residual that further directions do not reduce.
+            # An inexact operator leaves a residual that further directions do not reduce.
             stagnant = sum(gains[-_FEWEST:]) < _NEGLIGIBLE * sum(gains)
             spent = stagnant or self._stored >= self._dimension
             if small(residual) or spent:
                 break
             if (direction := self._new_part(precondition(residual))) is None:
                 break
-            if self._stored == len(self._directions.array):
-                # Once full, the last slot turns over, which leaves deflated CG.
-                self._stored -= 1
-                x += found[-1] * self._directions.array[self._stored]
-                extra += found[-1] * self._extras.array[self._stored]
-                found = found[:-1]
-            self._extend(action, direction)
-            weights, residual = self._projection(residual)
-            found = np.append(found, 0.0) + weights
-            gains.append(float(weights @ weights))
+            weight, k = self._extend(action, direction, residual), self._stored - 1
+            gains.append(weight**2)
+            x += weight * self._directions.array[k]
+            extra += weight * self._extras.array[k]
+            residual -= weight * self._images.array[k]
         else:
             small(residual)
-        return x + self._directions.combined(found), extra + self._extras.combined(found)
-
-    def _projection(self, residual: Array) -> tuple[Array, Array]:
-        """The weights of the stored directions, and the residual that they leave.
-
-        With an exact operator only the latest would have one, but loose solves give the others
-        small ones, whose images are large.
-        """
-        weights = self.ranks.add(self._directions.dots(self._stored, residual))
-        return weights, residual - self._images.combined(weights)
+        return x, extra
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -118,13 +105,17 @@ class ConjugateGradients:
                 size = self.ranks.dot(direction, direction)
         return direction if size > _NEGLIGIBLE * before else None
 
-    def _extend(self, action: Action, direction: Array) -> None:
-        """Store ``direction`` with unit curvature."""
+    def _extend(self, action: Action, direction: Array, residual: Array) -> float:
+        """Store ``direction`` with unit curvature, and return its weight in the solution."""
         image, extra = action(direction)
         self.iterations += 1
-        if not (value := self.ranks.dot(direction, image)) > 0:
+        value, slope = self.ranks.dots((direction, image), (direction, residual))
+        if not value > 0:
             raise NegativeCurvature(direction, value)
-        k, scale = self._stored, 1.0 / math.sqrt(value)
+        # Once full, the last slot turns over, which leaves deflated CG.
+        k = min(self._stored, len(self._directions.array) - 1)
+        scale = 1.0 / math.sqrt(value)
         self._directions.array[k], self._images.array[k] = scale * direction, scale * image
         self._extras.array[k] = scale * extra
         self._stored = k + 1
+        return scale * slope

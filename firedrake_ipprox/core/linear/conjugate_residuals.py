@@ -58,7 +58,9 @@ class ConjugateResiduals:
         for _ in range(maxiter):
             if not size > goal:
                 break
-            source = self._images.array[self._stored - 1].copy() if stagnant else self.residual / size
+            source = (
+                self._images.array[self._stored - 1].copy() if stagnant else self.residual / size
+            )
             if self._stored == len(self._triangle):
                 self._earlier, self._stored, self._weights = self.solution(), 0, np.empty(0)
             before = size

@@ -55,7 +55,7 @@ class LowRank:
         return inverse if len(duals) else base
 
     def learn(self, directions: Array, images: Array) -> None:
-        """Take in conjugate ``directions`` of unit curvature, for the matrix of the last inverse."""
+        """Take in conjugate ``directions`` of unit curvature, for the last inverse's matrix."""
         directions, images = directions[: self._most], images[: self._most]
         if self._base is None or not len(directions):
             return
@@ -77,5 +77,5 @@ class LowRank:
         kept = values > _DEPENDENT
         units = vectors[:, kept] / np.sqrt(np.outer(squares, values[kept]))
         inverses, vectors = np.linalg.eigh(units.T @ updated @ units)
-        kept = np.flatnonzero((inverses > 0) & (inverses < 1 / (1 + _MATTERS)))[: self._most]
-        self._rows = (units @ vectors[:, kept] * np.sqrt(1 / inverses[kept] - 1)).T @ basis
+        large = np.flatnonzero((inverses > 0) & (inverses < 1 / (1 + _MATTERS)))[: self._most]
+        self._rows = (units @ vectors[:, large] * np.sqrt(1 / inverses[large] - 1)).T @ basis

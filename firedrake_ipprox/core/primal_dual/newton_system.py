@@ -27,7 +27,7 @@ from .inertia import Inertia
 #: The shift may rise so many times in one step.
 _MAX_SHIFTS = 40
 #: The errors of tangent and adjoint solves may take this part of a step's tolerance.
-_SHARE = 0.01
+_SHARE = 1e-4
 
 
 class Errors(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.block_diagonal import BlockDiagonal
-from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.operators import Entries, Stacking
@@ -20,7 +20,7 @@ Unknown = tuple[Variable, bool]
 #: A block off the diagonal stands for its mirror image too.
 Block = tuple[Unknown, Unknown, Entries]
 
-#: Lumping is sound if the entries sum to at least this part of their absolute values.
+#: Lumping is sound if the row sums are at least this part of the absolute ones.
 _LUMPABLE = 0.2
 
 
@@ -48,13 +48,23 @@ def curvature_blocks(nodes: Sequence[MatrixNode]) -> list[Block]:
     return blocks
 
 
-def not_lumpable(variables: Sequence[Variable], blocks: Iterable[Block]) -> Array:
-    """For each variable, whether its own ``blocks`` are like a Laplacian and not a mass matrix."""
-    sums = {(variable, False): np.zeros(2) for variable in variables}
-    for row, column, (_, _, values) in blocks:
-        if row == column and row in sums:
-            sums[row] += values.sum(), np.abs(values).sum()
-    signed, absolute = variables[0].ranks.add([*sums.values()]).T
+def own_blocks(variables: Sequence[Variable], blocks: Iterable[Block]) -> list[list[Block]]:
+    """For each variable, those of ``blocks`` that are in it alone."""
+    found: dict[Unknown, list[Block]] = {(variable, False): [] for variable in variables}
+    for block in blocks:
+        if block[0] == block[1] and block[0] in found:
+            found[block[0]].append(block)
+    return list(found.values())
+
+
+def not_lumpable(ranks: Ranks, sums: Sequence[Sequence[Block]]) -> Array:
+    """For each sum of blocks, whether it is like a Laplacian and not like a mass matrix."""
+    totals = np.zeros((len(sums), 2))
+    for total, blocks in zip(totals, sums, strict=True):
+        for *_, (rows, _, values) in blocks:
+            row_sums = np.bincount(rows - rows.min(initial=rows.max(initial=0)), values)
+            total += np.abs(row_sums).sum(), np.abs(values).sum()
+    signed, absolute = ranks.add(totals).T
     return signed < _LUMPABLE * absolute
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..evaluation.graph.operators import Sparse
 from ..evaluation.graph.problem import join
 from ..evaluation.graph.variables import Variable
 from ..evaluation.solvers.linear import Factorisation, cholesky
-from .block_matrix import Block, BlockMatrix, not_lumpable, sigma_blocks
+from .block_matrix import Block, BlockMatrix, not_lumpable, own_blocks, sigma_blocks
 from .system import System
 from .work import factorisation
 
@@ -53,20 +54,25 @@ class ControlBlock:
         return [(row, factor, operator) for (row, operator), factor in factors.items()]
 
     def _convex_part(self) -> tuple[list[Block], Sweep, Sweep]:
-        """The blocks with no negative diagonal, their diagonals, and the others' absolute ones."""
-        curves, blocks, convex, others = self._curvatures(), list[Block](), Sweep(), Sweep()
-        diagonals = [factor * matrix.diagonal() for _, factor, matrix in curves]
-        negative = self.ranks.add([np.sum(diagonal < 0) for diagonal in diagonals])
-        for (control, factor, matrix), diagonal, count in zip(
-            curves, diagonals, negative, strict=True
-        ):
-            accumulate(others if count else convex, control, np.abs(diagonal))
-            if not count:
-                rows, columns, values = matrix.entries()
-                blocks.append(
-                    ((control, False), (control, False), (rows, columns, factor * values))
-                )
-        return blocks, convex, others
+        """The blocks that are convex, their diagonals, and the absolute ones of the others.
+
+        A control's terms with derivatives are judged together by their diagonal, and so are
+        those without. Terms may cancel, and a Laplacian's diagonal hides a concave term.
+        """
+        curves, blocks = self._curvatures(), list[Block]()
+        for control, factor, matrix in curves:
+            rows, columns, values = matrix.entries()
+            blocks.append(((control, False), (control, False), (rows, columns, factor * values)))
+        kinds = not_lumpable(self.ranks, [[block] for block in blocks])
+        groups = [(curve[0], kind) for curve, kind in zip(curves, kinds, strict=True)]
+        diagonals: dict[tuple[Variable, bool], Array] = {}
+        for group, (_, factor, matrix) in zip(groups, curves, strict=True):
+            diagonals[group] = diagonals.get(group, 0.0) + factor * matrix.diagonal()
+        counts = self.ranks.add([np.sum(diagonal < 0) for diagonal in diagonals.values()])
+        concave, convex, others = dict(zip(diagonals, counts, strict=True)), Sweep(), Sweep()
+        for group, diagonal in diagonals.items():
+            accumulate(others if concave[group] else convex, group[0], np.abs(diagonal))
+        return list(compress(blocks, (not concave[group] for group in groups))), convex, others
 
     def _parameters(self, smoothed: bool) -> dict[str, Any]:
         if not smoothed:
@@ -84,10 +90,10 @@ class ControlBlock:
         blocks, convex, others = ([], {}, {}) if floor is None else self._convex_part()
         if system.direct:
             blocks += system.condensed(sigma_blocks(system.quantities, sigma.c))
-        smoothed = not_lumpable(controls, blocks)
+        smoothed = not_lumpable(self.ranks, own_blocks(controls, blocks))
         total = sigma.x + join(controls, others)
         if floor is not None:
-            weak = total.diagonal + join(controls, convex) < _WEAK * floor
+            weak = sigma.x.diagonal + join(controls, convex) < _WEAK * floor
             trace = np.repeat(smoothed, [control.size for control in controls])
             total += np.where(trace, _TRACE, weak) * floor
         if not (blocks or total.blocks):

@@ -120,7 +120,9 @@ class KKTFeedback(AllAtOnce):
             probes[np.arange(width), nodes] = self._moving[nodes]
         curvatures = map(self.space.curvature, probes)
         sums = self._moving * np.array([self._evened(own) + added for own, added in curvatures])
-        self._c = self._moving * np.abs(self._evened(self._reach(probes.sum(axis=0), self._control)))
+        self._c = self._moving * np.abs(
+            self._evened(self._reach(probes.sum(axis=0), self._control))
+        )
         for nodes in self._nodes.values():
             self._c[nodes] = self._c[nodes].max(axis=1, keepdims=True)
         self._gains, closing = {}, np.zeros_like(sums)

@@ -62,7 +62,7 @@ class FullSpace:
         #: Where each solve is among the states, and among the adjoints.
         self.places = [slice(*pair) for pair in pairwise(ends)]
         self.size, self._cuts = len(free) + 2 * ends[-1], (len(free), len(free) + ends[-1])
-        self._numbers = {node: k for k, node in enumerate(system.solves)}
+        self._numbers: dict[MatrixNode, int] = {node: k for k, node in enumerate(system.solves)}
         curved = [node for node in system.nodes if node.curves]
         felt = [v for node in curved for curve in node.curves for v in curve[:2]]
         self._to_solves = _behind(system.nodes, states)
@@ -101,8 +101,10 @@ class FullSpace:
                 node.bend(dots, bars)
             if (k := self._numbers.get(node)) is None:
                 node.adjoint(bars, False)
-            elif (adjoint := at_solve(k, as_array(bars.get(node.output, 0.0)))) is not None:
-                node.spread(bars, adjoint)
+            else:
+                reached = as_array(bars[node.output]) if node.output in bars else 0.0
+                if (adjoint := at_solve(k, reached)) is not None:
+                    node.spread(bars, adjoint)
             bars.pop(node.output, None)
         return self.free * join(self.system.controls, bars)
 

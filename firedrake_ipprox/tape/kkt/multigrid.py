@@ -26,7 +26,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from ..evaluation.graph.operators import Sparse, from_entries
 from .all_at_once import AllAtOnce
-from .block_matrix import Block, BlockMatrix, diagonal_block, not_lumpable
+from .block_matrix import Block, BlockMatrix, diagonal_block, not_lumpable, own_blocks
 from .coarsening import in_pairs, interpolations, joined, stacked
 from .system import System
 from .work import Work
@@ -75,14 +75,14 @@ class KKTMultigrid(AllAtOnce):
             for node in {n.equation: n for n in self.system.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.system.solves}
-        kept, known, controls = {}, {}, self.system.controls
-        direct, fields_ = blocks[len(controls) :], self.system.fields
-        for control in compress(fields_, not_lumpable(fields_, direct)):
+        kept, known, controls = {}, {}, self.system.fields
+        own = own_blocks(controls, blocks[len(self.system.controls) :])
+        for control, parts in compress(
+            zip(controls, own, strict=True), not_lumpable(self.ranks, own)
+        ):
             if control.space not in known:
-                parts = [
-                    entries for row, column, entries in direct if row == column == (control, False)
-                ]
-                matrix = from_entries(self.ranks, (control.size,) * 2, joined(parts))
+                entries = joined([block[2] for block in parts])
+                matrix = from_entries(self.ranks, (control.size, control.size), entries)
                 known[control.space] = interpolations(matrix, self.prefix)
             kept[control] = known[control.space]
         fields = kept | fields

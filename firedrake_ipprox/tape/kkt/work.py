@@ -20,7 +20,7 @@ _CALL, _FIREDRAKE_CALL = 1e4, 3e5
 _SWEEPS, _PASS, _ASSEMBLY, _SET_UP = 7, 10, 100, 250
 #: In products with the control's mass matrix: its block, the low-rank model and the directions.
 _CONTROL = 10
-#: In those with a state's again, the KKT multigrid's set-up and for its cycle, and its bytes for each entry.
+#: For each entry of a state's matrix: the KKT multigrid's set-up, its cycle, and its bytes.
 _MULTIGRID_SET_UP, _CYCLE, _MULTIGRID_BYTES = 1000, 60, 900
 #: A back-solve and the KKT factorisation, per n log n in 2-D; in 3-D, per n^(4/3) and n^2.
 _BACK_SOLVE, _FACTORISATION = {2: 3.5, 3: 16}, {2: 1000, 3: 10}

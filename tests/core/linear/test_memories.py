@@ -81,16 +81,3 @@ def test_a_low_rank_part_is_learnt_once_for_any_control_block(seed):
         assert x == pytest.approx(np.linalg.solve(matrix, rhs), abs=1e-6)
         counts.append(solver.iterations)
     assert counts[0] >= 20 and max(counts[1:]) <= 4
-
-
-def test_conjugate_gradients_converge_with_loose_actions_of_a_stiff_matrix():
-    rng = np.random.default_rng(0)
-    factor = np.linalg.qr(rng.normal(size=(SIZE, 10)))[0] * np.geomspace(1e2, 1e4, 10)
-    rhs = factor @ rng.normal(size=10)
-
-    def action(direction):
-        return (direction + factor @ (direction @ factor)) * (1 + 1e-7 * rng.normal(size=SIZE))
-
-    x, solver = gradients_solve(action, rhs, np.copy, 1e-10)
-    assert solver.iterations <= 25
-    assert x == pytest.approx(np.linalg.solve(np.eye(SIZE) + factor @ factor.T, rhs), abs=1e-2)

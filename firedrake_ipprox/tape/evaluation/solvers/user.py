@@ -204,7 +204,7 @@ class UserSolver(JacobianSolver):
         return self._ready_matrix(False, Sparse.diagonal)
 
     def approximate(self, rhs: Array, transpose: bool) -> Array:
-        """One pass of the preconditioner if that does, as the first such solve with a matrix shows."""
+        """One pass of the preconditioner, if the first such solve with a matrix shows it does."""
         assert self.arrays is not None
         if self._stand_in is not None:
             return self._factorised().solve(rhs, transpose)
@@ -212,7 +212,11 @@ class UserSolver(JacobianSolver):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
             solution = self._once(residual, transpose, None if self._one_pass else _ROUGH)
-            if self._one_pass is None and self.iterations <= _FEW and self.slots.ranks.any(solution):
+            if (
+                self._one_pass is None
+                and self.iterations <= _FEW
+                and self.slots.ranks.any(solution)
+            ):
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
                 self._one_pass = miss < _GOOD_ENOUGH**2 * size
