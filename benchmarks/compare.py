@@ -10,7 +10,7 @@ import peers
 from cases import elliptic, square
 from designs import DESIGNS
 from larger import Waves, named
-from measure import forward, isolated, ours, stopwatch, table, timed
+from measure import figures_of, forward, isolated, ours, stopwatch, table, timed
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -51,6 +51,29 @@ def larger() -> Rows:
         run, plain = isolated("ours", name, n), isolated("forward", name, n)["seconds"]
         figures = run["seconds"], round(run["seconds"] / plain), round(run["megabytes"])
         yield f"{name}, n = {n}", run["steps"], run["linear"], *figures
+
+
+@tabulated(
+    "The user's own solver",
+    *("case", "steps", "linear iterations in each", "seconds", "forward solves", "megabytes"),
+)
+def solvers() -> Rows:
+    sizes = {"stokes": (8, 16, 32), "elasticity": (4, 8, 16, 32), "coefficient": (16, 32, 64, 128)}
+    sizes |= {"impedance": (4, 8, 16, 32), "matrix-free": (12,)}
+    sizes |= {"10 capped samples": (24,), "100 capped samples": (24,)}
+    for name, n in ((name, n) for name, each in sizes.items() for n in each):
+        run, plain = isolated("ours", name, n), isolated("forward", name, n)["seconds"]
+        figures = run["seconds"], round(run["seconds"] / plain), round(run["megabytes"])
+        yield f"{name}, n = {n}", run["steps"], run["linear"] / run["steps"], *figures
+
+
+@tabulated("Heat on disk", "case", "budget", "seconds", "megabytes that the solve adds")
+def disk() -> Rows:
+    for (n, budget, *steady), count in product([(32, 100), (100, 100, "steady")], (50, 500)):
+        run = figures_of("on_disk.py", n, count, budget, *steady)
+        assert run["success"]
+        name = f"{'one control' if steady else 'heat'}, n = {n}, {count} steps"
+        yield name, budget, run["taping"] + run["solving"], round(run["megabytes"])
 
 
 @tabulated(
@@ -184,9 +207,20 @@ def growth() -> Rows:
 
 @tabulated("Two ranks against one", "case", "one rank's seconds", "two ranks'", "speed-up")
 def ranks() -> Rows:
-    for name, n in [("id1", 128), ("cube", 16), ("3-D multigrid", 32)]:
+    for name, n in [("id1", 256), ("heat", 32), ("cube", 16), ("3-D multigrid", 32)]:
         one, two = (isolated("ours", name, n, ranks)["seconds"] for ranks in (1, 2))
         yield f"{name}, n = {n}", one, two, one / two
+
+
+@tabulated(
+    "Linear iterations on more ranks than cores",
+    *("case", "1 rank", "4", "8", "objectives differ by"),
+)
+def oversubscribed() -> Rows:
+    for name, n in [("multigrid", 64), ("stokes", 8), ("coefficient", 32), ("heat", 16)]:
+        runs = [isolated("ours", name, n, ranks) for ranks in (1, 4, 8)]
+        error = max(abs(run["objective"] / runs[0]["objective"] - 1) for run in runs)
+        yield f"{name}, n = {n}", *(run["linear"] for run in runs), f"{error:.0e}"
 
 
 @tabulated(

@@ -59,9 +59,15 @@ def forward(case: Any) -> float:
 
 def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
     """The ``seconds`` and peak ``megabytes`` of one of the ``runs`` below, in new processes."""
-    command = [sys.executable, __file__, run, name, str(n), str(repeats)]
+    return figures_of(Path(__file__).name, run, name, n, repeats, ranks=ranks)
+
+
+def figures_of(script: str, *arguments: Any, ranks: int = 1) -> dict[str, float]:
+    """What a script of this folder prints last, as JSON."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
     if ranks > 1:
-        command = ["mpiexec", "-n", str(ranks), *command]
+        crowded = ["--oversubscribe"] * (ranks > (os.cpu_count() or 1))
+        command = ["mpiexec", *crowded, "-n", str(ranks), *command]
     # os.environ is as it was before MPI started, unlike what a child would inherit.
     output = subprocess.run(command, env=os.environ, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(output.stdout.splitlines()[-1])

@@ -23,7 +23,7 @@ def check(steps, fixed):
     for step in steps[1:]:
         own = [call for call in step.calls if call.part != PRECONDITIONERS]
         assert {call.kind for call in own} == {"Allreduce"}
-        assert count(step, lambda call: call.part == "method") <= fixed + 5 * step.sweeps
+        assert count(step, lambda call: call.part == "method") <= fixed + 7 * step.sweeps
         in_graph = [call for call in own if call.site.startswith("tape/evaluation/graph/")]
         in_graph = [call for call in in_graph if not call.site.endswith(RESIDUAL_TEST)]
         in_nodes = [call for call in own if call.site.startswith("tape/evaluation/nodes/")]

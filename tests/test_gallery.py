@@ -126,13 +126,13 @@ def test_speed_limit():
 @pytest.mark.parametrize("limit", [0.25, 0.1], ids=["feasible start", "infeasible start"])
 def test_backflow(limit):
     result = on_new_tape(backflow.main, 6, limit)
-    assert result.evaluations["factorisations"] == 0 and not result.notes
+    assert result.evaluations["factorisations"] == 0 and len(result.notes) == (limit == 0.1)
     lu = {"ksp_type": "gmres", "pc_type": "lu", "ksp_rtol": 1e-12}
     forces = result.control, Function(result.control.function_space())
     forced, free = (backflow.flow(f, lu).subfunctions[0] for f in forces)
-    assert -0.25 < smallest(free.sub(0)) < -0.15 and 0 < smallest(forced.sub(0)) + limit < 1e-4
     cost = 0.5 * ((forced - 2 * free) ** 2 + 1e-5 * result.control**2) * dx
     assert assemble(cost) == pytest.approx(result.objective, rel=1e-7)
+    assert -0.25 < smallest(free.sub(0)) < -0.15 and 0 < smallest(forced.sub(0)) + limit < 1e-4
 
 
 @both

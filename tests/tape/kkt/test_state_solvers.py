@@ -17,6 +17,7 @@ SCHUR = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-10,
     "mat_type": "nest",
+    "sub_mat_type": "aij",
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "lower",
