@@ -8,12 +8,12 @@ solves on more than one.
 import argparse
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
 import gauge
-from measure import table
+from measure import ours, table, timed
 
 from firedrake_ipprox.core.primal_dual.hessian_choice import HessianChoice
 from firedrake_ipprox.core.primal_dual.inertia import Inertia
@@ -125,11 +125,48 @@ STRATEGIES: dict[str, dict[str, Any]] = {
 }
 
 
-def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:
+#: The same for the linear solvers, whose solves differ too much in cost to be counted.
+TIMED: dict[str, dict[str, Any]] = {
+    "the feedback": {"tape.kkt.choice.AssembledProblem._feedback": lambda problem: "it is off"},
+    "the low-rank model": {"core.linear.low_rank._MOST": 0},
+    "only a trace of mass beside derivatives": {"tape.kkt.control_block.TRACE": 1.0},
+    "loose tangents and adjoints": {"tape.kkt.choice._ROUGH": 1e-10},
+    "a rough predictor": {"tape.kkt.all_at_once._ESTIMATE": 1.0},
+    "the last step's directions": {"tape.kkt.feedback._DEAR": math.inf},
+    "relaxing stiff nodes": {
+        "tape.evaluation.solvers.closed_loop._Solver._relaxed": lambda solver, rhs: 0 * rhs
+    },
+    "one pass of a good preconditioner": {"tape.evaluation.solvers.user._FEW": 0},
+    "assembling at a low degree": {"tape.evaluation.solvers.equation._LOW_DEGREE": -1},
+    "old factors": {"tape.evaluation.solvers.direct._LARGE": math.inf},
+}
+#: The cases that they are timed on.
+TIMED_CASES = {"stokes": 12, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
+TIMED_CASES |= {"multigrid": 64, "3-D multigrid": 16, "heat": 16, "cube": 16, "contact": 16}
+
+
+@contextmanager
+def changed(changes: dict[str, Any], package: str) -> Iterator[None]:
     with ExitStack() as stack:
         for name, value in changes.items():
-            stack.enter_context(patch(f"firedrake_ipprox.core.{name}", value))
+            stack.enter_context(patch(f"{package}.{name}", value))
+        yield
+
+
+def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:
+    with changed(changes, "firedrake_ipprox.core"):
         return {name: gauge.measure(name) for name in gauge.CASES}
+
+
+def seconds(changes: dict[str, Any]) -> dict[str, float]:
+    with changed(changes, "firedrake_ipprox"):
+        return {name: timed(ours, name, n, 1)[0] for name, n in TIMED_CASES.items()}
+
+
+def slower_without(strategy: str, now: dict[str, float]) -> Sequence[Any]:
+    ratios = {name: taken / now[name] for name, taken in seconds(TIMED[strategy]).items()}
+    most = ", ".join(f"{n} {ratios[n]:.2f}" for n in sorted(now, key=lambda n: -ratios[n])[:3])
+    return strategy, most, geometric_mean([*ratios.values()])
 
 
 def geometric_mean(values: Sequence[float]) -> float:
@@ -155,7 +192,14 @@ def without(strategy: str, now: dict[str, gauge.Outcome]) -> Sequence[Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
-    chosen = parser.parse_args().strategies
+    parser.add_argument("--timed", action="store_true", help="time those of the linear solvers")
+    arguments = parser.parse_args()
+    if arguments.timed:
+        times = seconds({})
+        rows = (slower_without(strategy, times) for strategy in TIMED)
+        table("Ablation, by seconds", ("without", "the most", "mean seconds"), rows)
+        parser.exit()
+    chosen = arguments.strategies
     chosen = [*STRATEGIES] if chosen == ["all"] else chosen
     if unknown := set(chosen) - set(STRATEGIES):
         parser.error(f"no strategy {unknown.pop()!r}; there are {'; '.join(STRATEGIES)}")

@@ -58,7 +58,7 @@ def larger() -> Rows:
     *("case", "steps", "linear iterations in each", "seconds", "forward solves", "megabytes"),
 )
 def solvers() -> Rows:
-    sizes = {"stokes": (8, 16, 32), "elasticity": (4, 8, 16, 32), "coefficient": (16, 32, 64, 128)}
+    sizes = {"stokes": (8, 16, 32), "elasticity": (3, 6, 12, 24), "coefficient": (16, 32, 64, 128)}
     sizes |= {"impedance": (4, 8, 16, 32), "matrix-free": (12,)}
     sizes |= {"10 capped samples": (24,), "100 capped samples": (24,)}
     for name, n in ((name, n) for name, each in sizes.items() for n in each):

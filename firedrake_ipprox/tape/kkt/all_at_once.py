@@ -29,6 +29,10 @@ _USELESS = 10
 _TIGHTEST, _LOOSEST = 1e-13, 1e-2
 #: The residual is aimed at this part of what should be just enough.
 _SAFETY = 0.3
+#: An estimate gets this part of a solution's digits.
+_ESTIMATE = 0.5
+#: The user's preconditioner may also refuse a matrix that it was not meant for.
+_BREAKDOWNS = (EvaluationError, PETSc.Error)
 
 
 class AllAtOnce(KKTIteration):
@@ -62,7 +66,7 @@ class AllAtOnce(KKTIteration):
         self.step_iterations = 0
         try:
             return self.set_up(sigma, floor, free)
-        except EvaluationError:
+        except _BREAKDOWNS:
             return False
 
     def _preconditioned(self, residual: Array) -> Array:
@@ -102,7 +106,7 @@ class AllAtOnce(KKTIteration):
     def solve(self, rhs: Sides[Array], tolerance: float, excess: Excess | None) -> Sides[Array]:
         try:
             return self._solve(self.space.right_hand_side(rhs), tolerance, excess)
-        except EvaluationError:
+        except _BREAKDOWNS:
             self.failed = True
             return Sides(0 * rhs.x, 0 * rhs.c)
 
@@ -123,7 +127,7 @@ class AllAtOnce(KKTIteration):
         if not first:
             return space.step(0 * rhs)
         wanted = _SAFETY * self._margin * tolerance / first or _LOOSEST**2
-        wanted = wanted if excess else math.sqrt(wanted)
+        wanted = wanted if excess else wanted**_ESTIMATE
         while True:
             goal = first * min(max(wanted, _TIGHTEST), _LOOSEST)
             left = krylov.reduce(
@@ -134,7 +138,8 @@ class AllAtOnce(KKTIteration):
                 self.failed = not left <= _USELESS * goal
                 return step
             factor = excess(step, space.errors(krylov.residual / scale))
-            self._margin = left / max(factor, TINY**0.25) / tolerance
+            if math.isfinite(factor):
+                self._margin = left / max(factor, TINY**0.25) / tolerance
             if not factor > 1 or not left <= goal or wanted <= _TIGHTEST:
                 self.failed = not factor <= _USELESS
                 return step

@@ -31,8 +31,8 @@ _FACTOR_BYTES = 1e10
 _ROUND_OFF = 1e-14
 #: Direct curvature below this part of the whole is not what holds an entry.
 _WEAK = 0.01
-#: This part of the whole keeps a block with derivatives from being singular.
-_TRACE = 1e-4
+#: This part of the whole keeps a block from being singular.
+TRACE = 1e-4
 
 
 class ControlBlock:
@@ -95,7 +95,7 @@ class ControlBlock:
         if floor is not None:
             weak = sigma.x.diagonal + join(controls, convex) < _WEAK * floor
             trace = np.repeat(smoothed, [control.size for control in controls])
-            total += np.where(trace, _TRACE, weak) * floor
+            total += np.where(trace, TRACE, weak) * floor
         if not (blocks or total.blocks):
             return partial(np.multiply, free / total.diagonal)
         new = self._matrix.fill(blocks + sigma_blocks(controls, total), free)

@@ -11,9 +11,9 @@ the *closed loop* :math:`A + C G` gives :math:`q`, and one with the closed loop 
 
 We lump :math:`W` and :math:`C` to the nodes, and take :math:`G = \sqrt{W / C}`. The closed loop is
 then the state's matrix plus :math:`\sqrt{W C}`, as in Pearson and Gondzio's matching (Numer.
-Math. 137, 2017), which the user's solver can be built for. GMRES on the whole system makes up
-for the rest, and for rough solves. It takes few iterations if the control acts where the
-constraints do.
+Math. 137, 2017), which the user's solver can be built for. The iteration on the whole system
+makes up for the rest, and for rough solves. It is quick if the control acts, and is not at a
+bound, where the constraints are active.
 """
 
 from __future__ import annotations
@@ -29,14 +29,14 @@ from firedrake_ipprox.core.problem.ranks import Array, Operator
 from ..evaluation.solvers.closed_loop import ClosedLoop, absolute, times
 from ..evaluation.solvers.linear import JacobianSolver
 from .all_at_once import AllAtOnce
-from .control_block import ControlBlock
+from .control_block import TRACE, ControlBlock
 from .full_space import Approximate
 from .system import System
 from .work import Work
 
 #: An entry below this part of a vector's largest is round-off.
 _ROUND_OFF = 1e-10
-#: The control is to reach this part of the states, and smooth ones this part as well as rough.
+#: The control is to reach this part of a field, and smooth states this part as well as rough.
 _HALF = 0.5
 #: The closed loops may take this part of the memory budget.
 _SHARE = 0.5
@@ -106,14 +106,20 @@ class KKTFeedback(AllAtOnce):
         ranks, signs = self.ranks, np.sign(self.ranks.random(len(self._moving)))
         smooth, rough = (self._reach(probe, np.copy) for probe in (self._moving, signs))
         reached = np.abs(rough) > _ROUND_OFF * ranks.max(np.abs(rough), 0.0)
-        count, whole = ranks.add([np.sum(reached), np.sum(self._moving)])
         lumped, diagonal = ranks.add([np.sum(smooth), rough @ signs])
-        return bool(count > _HALF * whole and lumped > _HALF * diagonal)
+        places = [
+            place.start + part.place
+            for loop, place in zip(self._loops, self.space.places, strict=True)
+            for part in loop.parts
+        ]
+        counts = ranks.add([(reached[place].sum(), self._moving[place].sum()) for place in places])
+        return lumped > _HALF * diagonal and any(some > _HALF * whole for some, whole in counts)
 
     def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
-        if not (self._solvers or self._suits() and self._nodes):
+        if not (self._solvers or self._suits()):
             return False
-        self._control = self._controls.inverse(sigma, floor, free)
+        # The curvature that comes through the states is in the system, and needs no stand-in.
+        self._control = self._controls.inverse(sigma, TRACE * floor, free)
         # Row sums lump. A probe for each component gives a column of every node's block.
         probes = np.zeros((max(self._nodes), len(self._moving)))
         for width, nodes in self._nodes.items():

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
@@ -40,6 +40,9 @@ from tsfc.ufl_utils import hash_expr
 from ufl.domain import extract_domains
 
 from .types import Field, Symbolic
+
+#: The key under which the blocks of a solver object keep its ``Jp``.
+_JP = "ipprox_Jp"
 
 
 def assembler(form: Symbolic, **options: Any) -> Any:
@@ -316,18 +319,28 @@ def solver_options(block: Block) -> dict[str, Any]:
     return dict(block._ad_solvers["forward_nlvs"].parameters)
 
 
-def preconditioning_form(block: Block) -> Any:
-    """The ``Jp`` of a solver object, if that object still exists on all ranks.
+def find_preconditioning_forms(blocks: Iterable[Block]) -> None:
+    """Note the ``Jp`` of each iterative solver object that still exists on all ranks.
 
     The tape has no copy of it and no link to the object, but both hold one dictionary.
     """
-    shared = block._ad_solvers
-    if "ipprox_Jp" not in shared:
-        holders = (getattr(each, "__dict__", each) for each in gc.get_referrers(shared))
-        problems = [h["_ad_problem"] for h in holders if isinstance(h, dict) and "_ad_problem" in h]
-        found = not block.func.comm.allreduce(not problems)
-        shared["ipprox_Jp"] = problems[0].Jp if found else None
-    return shared["ipprox_Jp"]
+    unknown = {
+        solver_identity(block): block
+        for block in blocks
+        if has_own_solver(block) and _JP not in block._ad_solvers
+    }
+    unknown = {k: b for k, b in unknown.items() if solver_options(b).get("ksp_type") != "preonly"}
+    objects = gc.get_objects() if unknown else []
+    solvers = (each for each in objects if issubclass(type(each), NonlinearVariationalSolver))
+    alive = {id(getattr(solver, "_ad_solvers", None)): solver for solver in solvers}
+    for key, block in unknown.items():
+        gone = block.func.comm.allreduce(key not in alive)
+        block._ad_solvers[_JP] = None if gone else alive[key]._ad_problem.Jp
+
+
+def preconditioning_form(block: Block) -> Any:
+    """The ``Jp`` of a solver object, if that has been found."""
+    return block._ad_solvers.get(_JP)
 
 
 def solver_identity(block: Block) -> int:

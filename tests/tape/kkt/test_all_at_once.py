@@ -69,12 +69,11 @@ def test_it_agrees_with_the_factorisation(name, script):
     u = untaped(problem.U, Constant(0.1))
     y, cost = script(problem, u)
     rf = ReducedFunctional(assemble((y - problem.target) ** 2 * dx + cost), Control(u))
-    # The feedback cannot hold a state at its cap where the control is at a bound too.
-    bounds = (-0.9, 5) if name == "multigrid" else (-50, 50)
-    arguments = {"constraints": StateConstraint(y, upper=1.1), "bounds": bounds}
+    arguments = {"constraints": StateConstraint(y, upper=1.1), "bounds": (-0.9, 5)}
     exact = solved(rf, "newton", {"kkt": "always"}, **arguments)
     result = by_iteration(lambda options: solved(rf, "newton", options, **arguments), name)
-    assert matches(result, exact.objective) and per_step(result) <= 40
+    assert matches(result, exact.objective)
+    assert per_step(result) <= {"multigrid": 40, "feedback": 60}[name]
 
 
 @both

@@ -242,6 +242,7 @@ def test_the_preconditioning_form_of_a_solver_object_is_found(tape, problem):
     posed = LinearVariationalProblem(w * v * dx, v * dx, y, aP=approximation)
     solver = LinearVariationalSolver(posed, solver_parameters={"ksp_type": "cg"})
     solver.solve()
+    internals.find_preconditioning_forms(tape.get_blocks())
     assert internals.preconditioning_form(tape.get_blocks()[-1]) is approximation
 
 

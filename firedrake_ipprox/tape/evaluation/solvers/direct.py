@@ -122,10 +122,18 @@ class DirectSolver(JacobianSolver):
         assert self.matrix is not None
         if self._spent > _WORTH:
             self._factorise(self.matrix)
-        solution, error = self.approximate(rhs, transpose), self._rate
-        while error > (accuracy or REFINED):
-            solution += self.approximate(rhs - self.apply(solution, transpose), transpose)
-            error, self._spent = error * self._rate, self._spent + 1
+        solution = self.approximate(rhs, transpose)
+        if self._rate <= (accuracy := accuracy or REFINED):
+            return solution
+        ranks, rate = self.jacobian.slots.ranks, self._rate
+        size = last = np.sqrt(ranks.dot(solution, solution))
+        while rate * last > accuracy * size:
+            correction = self.approximate(rhs - self.apply(solution, transpose), transpose)
+            change, self._spent = np.sqrt(ranks.dot(correction, correction)), self._spent + 1
+            solution, rate, last = solution + correction, max(change / last, self._rate), change
+            if not rate < np.sqrt(_NEAR):  # the probe has missed a mode
+                self._factorise(self.matrix)
+                return self.approximate(rhs, transpose)
         return solution
 
     def approximate(self, rhs: Array, transpose: bool) -> Array:

@@ -55,8 +55,7 @@ def matrices(block: GenericSolveBlock) -> tuple[Any, Any]:
     given = block.forward_kwargs
     if not internals.has_own_solver(block):
         return given.get("J"), given.get("Jp")
-    single_pass = internals.solver_options(block).get("ksp_type") == "preonly"
-    return block.problem_J, None if single_pass else internals.preconditioning_form(block)
+    return block.problem_J, internals.preconditioning_form(block)
 
 
 def jacobian_data(block: GenericSolveBlock) -> list[Holder]:

@@ -128,6 +128,7 @@ class Transcript:
         self._overlaid: set[Version] = set()
         self._seen: set[BlockVariable] = set()
         self._survey()
+        internals.find_preconditioning_forms(tape.get_blocks())
         for self._number, self._block in enumerate(tape.get_blocks()):
             self._follow(self._block)
 
