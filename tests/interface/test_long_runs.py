@@ -68,7 +68,10 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(shared_path, method):
     assert resumed.objective == pytest.approx(whole.objective, abs=3e-5)
     assert norm(resumed.control) == pytest.approx(norm(whole.control), rel=1e-3)
     assert [record.inner for record in resumed.history] == list(range(resumed.inner_iterations + 1))
-    assert resumed.history[1].objective == pytest.approx(whole.history[1].objective)
+    # The first steps were those of one rank, whose inexact solves are not quite those of two.
+    alone = RectangleMesh(5, 5, 1, 1, originX=-1, originY=-1, comm=COMM_SELF)
+    first = elliptic("id2", alone).solve({"maxiter": 1}, method=method, tol=3e-5)
+    assert resumed.history[1].objective == pytest.approx(first.history[1].objective)
 
 
 @both

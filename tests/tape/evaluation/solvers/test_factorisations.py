@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import OPTIMA, elliptic
+from cases import cube
 from firedrake import *
 from firedrake.adjoint import *
 from support import solved
@@ -45,6 +45,8 @@ def test_old_factors_serve_while_a_jacobian_hardly_changes(monkeypatch):
     monkeypatch.setattr(
         direct.DirectSolver, "_factorise", lambda *both: counts.append(factorise(*both))
     )
-    result = elliptic("id1", 64).solve({"preconditioner": "control"})
-    assert result.success and result.objective == pytest.approx(OPTIMA[64]["id1"], rel=1e-6)
-    assert len(counts) <= result.inner_iterations - 2
+    fresh, every = cube(5).solve({"preconditioner": "control"}), len(counts)
+    monkeypatch.setattr(direct, "_LARGE", 0)
+    result = cube(5).solve({"preconditioner": "control"})
+    assert result.success and result.objective == pytest.approx(fresh.objective, rel=1e-9)
+    assert len(counts) - every <= 0.7 * every
