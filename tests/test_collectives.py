@@ -9,7 +9,7 @@ from support import FedLoop, solved
 pytestmark = pytest.mark.parallel(2)
 
 #: The calls that may come once for each time step: the test of a state's residual, and the
-#: numbering of its rows in a KKT matrix.
+#: set-up of a preconditioner.
 RESIDUAL_TEST, PRECONDITIONERS = "Variable.norms", "preconditioners"
 
 
