@@ -15,7 +15,7 @@ from firedrake_ipprox.core.problem.ranks import Array, Operator
 from ..evaluation.graph.node import Sweep, accumulate
 from ..evaluation.graph.operators import Sparse
 from ..evaluation.graph.problem import join
-from ..evaluation.graph.variables import Variable
+from ..evaluation.graph.variables import Variable, dimension
 from ..evaluation.solvers.linear import Factorisation, cholesky
 from .block_matrix import Block, BlockMatrix, not_lumpable, own_blocks, sigma_blocks
 from .system import System
@@ -77,8 +77,10 @@ class ControlBlock:
     def _parameters(self, smoothed: bool) -> dict[str, Any]:
         if not smoothed:
             return _INCOMPLETE
-        fits = factorisation(self.system.fields)[1] < _FACTOR_BYTES * self.ranks.size
-        return cholesky(self.ranks) if fits else _LARGE
+        fields = self.system.fields
+        if factorisation(fields)[1] > _FACTOR_BYTES * self.ranks.size:
+            return _LARGE
+        return cholesky(self.ranks, max(dimension(field.space) for field in fields))
 
     def inverse(self, sigma: Sigma, floor: Array | None, free: Array) -> Operator:
         """See :meth:`Problem.preconditioner`. ``floor`` stands in where all else is weak.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..evaluation.graph.variables import Variable
+from ..evaluation.graph.variables import Variable, dimension
 from ..evaluation.nodes.solve import SolveNode
 from .system import System
 
@@ -32,25 +32,21 @@ _FACTOR_BYTES = {2: 5e3, 3: 500}
 _LOOP = 4
 
 
-def _dimension(field: Variable) -> int:
-    return max(part.mesh().topological_dimension for part in field.space)
-
-
 def _entries(field: Variable) -> float:
     """Those of a matrix on a field's space: each dof meets those of the cells around it."""
     element = sum(
         part.finat_element.space_dimension() if part.finat_element else 1 for part in field.space
     )
-    return field.space.dim() * element * (1.5, 1.5, 2.3, 3.7)[_dimension(field)]
+    return field.space.dim() * element * (1.5, 1.5, 2.3, 3.7)[dimension(field.space)]
 
 
 def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
     """The work and the bytes of the KKT factors."""
     size = sum(field.space.dim() for field in fields)
-    dimension = max(map(_dimension, fields), default=0) + (len(fields) > _LOOP)
-    if dimension <= 2:
+    axes = max((dimension(field.space) for field in fields), default=0) + (len(fields) > _LOOP)
+    if axes <= 2:
         return _FACTORISATION[2] * size * math.log2(size + 1), _FACTOR_BYTES[2] * size
-    separator = size ** (1 - 1 / dimension)
+    separator = size ** (1 - 1 / axes)
     return _FACTORISATION[3] * separator**3, _FACTOR_BYTES[3] * separator**2
 
 
@@ -68,7 +64,7 @@ class Work:
     def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
         if not node.equation.setting.setup.direct:
             return _FIREDRAKE_CALL + _PASS * passes * entries
-        size, solid = node.equation.rows, _dimension(node.output) == 3
+        size, solid = node.equation.rows, dimension(node.output.space) == 3
         work = _BACK_SOLVE[2 + solid] * size * (size ** (1 / 3) if solid else math.log2(size + 1))
         return work + _MUMPS_ROW * size * (not node.solver().is_lean)
 

@@ -29,6 +29,11 @@ from ...upstream.types import Field, Space
 _KNOWN: dict[int, tuple[float, Any]] = {}
 
 
+def dimension(space: Space) -> int:
+    """That of the cells."""
+    return max(part.mesh().topological_dimension for part in space)
+
+
 def is_real(space: Space) -> bool:
     return len(space) == 1 and space.ufl_element().family() == "Real"
 

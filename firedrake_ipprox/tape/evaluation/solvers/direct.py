@@ -13,9 +13,11 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from ..forms.templates import Compiled
 from ..graph.operators import Sparse
+from ..graph.variables import dimension
 from .linear import (
     CHOLMOD,
     REFINED,
+    UMFPACK,
     Factorisation,
     JacobianSolver,
     SolverSetup,
@@ -23,6 +25,7 @@ from .linear import (
     is_diagonal,
     is_symmetric,
 )
+from .substructuring import SUBSTRUCTURING, has_small_interface
 
 #: Old factors serve a new matrix if a solve with them leaves less than this part of a residual.
 _NEAR = 0.01
@@ -43,7 +46,8 @@ class DirectSolver(JacobianSolver):
         super().__init__(jacobian, setup)
         self._prefix = setup.prefix + role
         self._factors: Factorisation | None = None
-        self._lags = lags and jacobian.form.arguments()[0].function_space().dim() >= _LARGE
+        space = jacobian.form.arguments()[0].function_space()
+        self._lags, self._planar = lags and space.dim() >= _LARGE, dimension(space) < 3
         #: What a solve with the factors leaves of a residual; zero if they are the matrix's own.
         self._rate = 0.0
         #: The further back-solves that old factors have cost for this matrix.
@@ -58,20 +62,26 @@ class DirectSolver(JacobianSolver):
         self._choices = [lu]
         if package == "mumps":
             self._choices.insert(0, {**lu, "pc_type": "cholesky"})
-        if jacobian.slots.ranks.size == 1 and has_package("cholmod"):
+        # MUMPS is slow at the back-solves of a 2-D mesh, where its fronts are small.
+        ranks = jacobian.slots.ranks
+        if has_small_interface(ranks, dimension(space)):
+            self._choices.insert(0, SUBSTRUCTURING)
+        if ranks.size == 1 and self._planar and has_package("umfpack"):
+            self._choices.insert(0, UMFPACK)
+        if ranks.size == 1 and has_package("cholmod"):
             self._choices.insert(0, CHOLMOD)
         if setup.diagonal:
             self._choices.insert(0, {"pc_type": "jacobi"})
 
     def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
-        if choice["pc_type"] == "lu":
-            return True
         ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
+        if choice is UMFPACK or choice is SUBSTRUCTURING:
+            return not ranks.any(diagonal == 0)
         if choice["pc_type"] == "jacobi":
             return is_diagonal(ranks, matrix)
-        if not is_symmetric(ranks, matrix):
+        if choice is CHOLMOD and ranks.any(diagonal <= 0):
             return False
-        return choice["pc_factor_mat_solver_type"] != "cholmod" or not ranks.any(diagonal <= 0)
+        return choice["pc_type"] == "lu" or is_symmetric(ranks, matrix)
 
     def _update(self, arrays: Sequence[Array]) -> None:
         matrix = self.jacobian.assemble(arrays, self.matrix)
@@ -79,7 +89,8 @@ class DirectSolver(JacobianSolver):
         self.matrix = matrix
         if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
             raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
-        if not (self._lags and self._factors and self._old_factors_serve(matrix)):
+        lags = self._lags and (self.is_lean or not self._planar)
+        if not (lags and self._factors and self._old_factors_serve(matrix)):
             self._factorise(matrix)
 
     def _old_factors_serve(self, matrix: Sparse) -> bool:
@@ -100,7 +111,9 @@ class DirectSolver(JacobianSolver):
         while True:
             choice = self._choices[0]
             if self._suits(choice, matrix):
-                self._symmetric = choice["pc_type"] == "cholesky"
+                self._symmetric = choice["pc_type"] == "cholesky" or (
+                    choice is SUBSTRUCTURING and is_symmetric(self.jacobian.slots.ranks, matrix)
+                )
                 self.is_lean = choice.get("pc_factor_mat_solver_type") != "mumps"
                 matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
                 if self._factors is None:

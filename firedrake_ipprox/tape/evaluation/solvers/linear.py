@@ -17,6 +17,7 @@ from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from ..forms.templates import Compiled
 from ..graph.failures import is_failure
 from ..graph.operators import Sparse
+from .substructuring import SUBSTRUCTURING, has_small_interface
 
 # The barrier magnifies errors in a tangent: at 1e-8, Newton's last steps take ten times longer.
 REFINED = 1e-10
@@ -33,16 +34,19 @@ CHOLMOD = {
     "mat_cholmod_supernodal_switch": 150,
     "mat_cholmod_print": 0,
 }
+UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
 
 
 def has_package(name: str) -> bool:
     return name in petsctools.get_external_packages()
 
 
-def cholesky(ranks: Ranks) -> dict[str, Any]:
-    """The parameters of the quickest factorisation of a positive matrix."""
+def cholesky(ranks: Ranks, dimension: int) -> dict[str, Any]:
+    """The parameters of the quickest factorisation of a positive matrix on a mesh."""
     if ranks.size == 1 and has_package("cholmod"):
         return CHOLMOD
+    if has_small_interface(ranks, dimension):
+        return SUBSTRUCTURING
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 
 
@@ -89,7 +93,7 @@ class Factorisation:
             self.ksp.pc.reset()  # it cannot start again from broken factors
             return False
         # Others set their parts up in the first solve.
-        self.ksp.pc.setReusePreconditioner(self.ksp.pc.type in ("lu", "cholesky"))
+        self.ksp.pc.setReusePreconditioner(self.ksp.pc.type in ("lu", "cholesky", "python"))
         return not Ranks(self.ksp.comm.tompi4py()).any(self.ksp.pc.getFailedReason() != 0)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:

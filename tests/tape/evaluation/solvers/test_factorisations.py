@@ -32,7 +32,7 @@ def test_an_indefinite_state_equation_is_solved_quietly(capfd):
 def test_a_factorisation_that_has_failed_works_again_on_a_positive_matrix():
     V, a = helmholtz(shift := Constant(-15))
     matrix, load = assemble(a), assemble(TestFunction(V) * dx).dat.data_ro
-    factors = Factorisation(matrix.petscmat, cholesky(Ranks(V.comm)), "test_")
+    factors = Factorisation(matrix.petscmat, cholesky(Ranks(V.comm), 3), "test_")
     for value in (-15.0, 1.0, -15.0, 2.0):
         shift.assign(value)
         assemble(a, tensor=matrix)
