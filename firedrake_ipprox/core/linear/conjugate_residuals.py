@@ -11,7 +11,9 @@ from .rows import Rows
 
 _MEMORY_BYTES = 2**30
 #: Limits on the number of stored directions.
-_FEWEST, _MOST = 30, 200
+_FEWEST, _MOST = 30, 400
+#: A new operator keeps this part of them, and takes so many at a time, which is far quicker.
+_KEPT, _BLOCK = 0.75, 24
 #: An image is made orthogonal again if the first time left less of its squared norm.
 _CANCELLED = 1e-2
 #: A residual that keeps this part of its norm would lead to the same direction again. The last
@@ -38,10 +40,10 @@ class ConjugateResiduals:
 
     def renew(self, operator: Operator, direction: Array, recycle: bool) -> None:
         """Turn to another ``operator``, with a first ``direction`` and perhaps the latest ones."""
-        count = min(self._stored, len(self._triangle) // 2) * recycle
+        count = min(self._stored, int(_KEPT * len(self._triangle))) * recycle
         self._operator, kept, self._stored = operator, range(self._stored - count, self._stored), 0
-        for k in kept:
-            self._extend(self._directions.array[k])
+        for start in kept[::_BLOCK]:
+            self._extend_by_block(self._directions.array[start : min(start + _BLOCK, kept.stop)])
         self._extend(direction)
 
     def begin(self, rhs: Array) -> float:
@@ -82,16 +84,30 @@ class ConjugateResiduals:
 
     def _extend(self, direction: Array) -> bool:
         """Store ``direction``, unless its image is only round-off beside the others."""
-        k, image = self._stored, self._operator(direction)
-        column, before = np.zeros(k), 0.0
+        return self._store(direction, self._operator(direction), np.empty(0))
+
+    def _extend_by_block(self, directions: Array) -> None:
+        images = np.array([*map(self._operator, directions)])
+        columns = np.zeros((len(images), self._stored))
         for _ in range(2):
-            sums = self.ranks.add(np.append(self._images.dots(k, image), image @ image))
+            overlaps = self.ranks.add(self._images.dots(self._stored, images))
+            images -= self._images.combined(overlaps)
+            columns += overlaps
+        for each in zip(directions, images, columns, strict=True):
+            self._store(*each)
+
+    def _store(self, direction: Array, image: Array, known: Array) -> bool:
+        """``image`` has lost its ``known`` parts along the first few images already."""
+        first, k = len(known), self._stored
+        column = np.append(known, np.zeros(k - first))
+        for _ in range(2):
+            sums = self.ranks.add(np.append(self._images.dots(k, image, first), image @ image))
             overlaps, whole = sums[:-1], sums[-1]
-            image -= self._images.combined(overlaps)
-            column, before, square = column + overlaps, before or whole, whole - overlaps @ overlaps
-            if square > _CANCELLED * whole:
+            image -= self._images.combined(overlaps, first)
+            column[first:] += overlaps
+            if (square := whole - overlaps @ overlaps) > _CANCELLED * whole:
                 break
-        if not square > _NEGLIGIBLE * before:
+        if not square > _NEGLIGIBLE * (column @ column):
             return False
         self._triangle[:k, k], self._triangle[k, k] = column, math.sqrt(square)
         self._directions.array[k], self._images.array[k] = direction, image / math.sqrt(square)

@@ -1,5 +1,7 @@
 """The long vectors that a Krylov method remembers."""
 
+from functools import reduce
+
 import numpy as np
 
 from ..problem.ranks import Array
@@ -12,14 +14,16 @@ class Rows:
     def __init__(self, storage: Storage, capacity: int, size: int) -> None:
         self._storage, self.array = storage, storage.empty((capacity, size))
 
-    def dots(self, count: int, vector: Array) -> Array:
-        """This rank's parts of the products of the first ``count`` with ``vector``."""
-        used = self.array[:count]
-        return np.concatenate([[], *(used[rows] @ vector for rows in self._storage.slabs(used))])
-
-    def combined(self, weights: Array) -> Array:
-        """The sum of the first few, each times its weight."""
-        used, total = self.array[: len(weights)], np.zeros(self.array.shape[1])
+    def dots(self, count: int, vectors: Array, first: int = 0) -> Array:
+        """This rank's parts of the products of a vector, or several, with rows before ``count``."""
+        used = self.array[first:count]
+        products = np.empty((*vectors.shape[:-1], len(used)))
         for rows in self._storage.slabs(used):
-            total += weights[rows] @ used[rows]
-        return total
+            products[..., rows] = vectors @ used[rows].T
+        return products
+
+    def combined(self, weights: Array, first: int = 0) -> Array:
+        """The sum of a few rows, each times its weight; or several such sums."""
+        used = self.array[first : first + weights.shape[-1]]
+        parts = (weights[..., rows] @ used[rows] for rows in self._storage.slabs(used))
+        return reduce(np.add, parts) if len(used) else weights @ used

@@ -26,7 +26,7 @@ _MARGIN = 0.2
 #: A solve is repeated on its residual so many times, while that falls by this factor.
 _REPEATS, _PROGRESS = 10, 0.9
 #: What a solve leaves of its residual: if it only sets the solver up, and for a preconditioner.
-_ALMOST_ALL, _ROUGH = 0.99, 0.03
+_ALMOST_ALL, _ROUGH = 0.99, 0.2
 #: One pass of a preconditioner does for that, if an accurate solve takes only so many and its error
 #: is below this part of the solution.
 _FEW, _GOOD_ENOUGH = 35, 0.6
@@ -211,12 +211,10 @@ class UserSolver(JacobianSolver):
         with self.slots.load(self.arrays, self._uses):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
-            solution = self._once(residual, transpose, None if self._one_pass else _ROUGH)
-            if (
-                self._one_pass is None
-                and self.iterations <= _FEW
-                and self.slots.ranks.any(solution)
-            ):
+            judging = self._one_pass is None and self.iterations <= _FEW
+            rtol = None if self._one_pass else _ROUGH**2 if judging else _ROUGH
+            solution = self._once(residual, transpose, rtol)
+            if judging and self.slots.ranks.any(solution):
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
                 self._one_pass = miss < _GOOD_ENOUGH**2 * size
