@@ -89,6 +89,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "Mehrotra's corrector": {
         "terms.collection.Terms.second_order": lambda terms, _: [0 * t for t in terms.targets(0)]
     },
+    "caution in short steps": {"terms.collection._CAUTIOUS": 1},
     "loose solves far from the solution": {"primal_dual.correctors._LEFT": 0},
     "holding a term that meets the tolerance": {
         "terms.collection.Terms.hold": lambda terms, tolerance: None

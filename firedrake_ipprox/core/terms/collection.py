@@ -15,6 +15,8 @@ from .term import FULL, Lengths, Step, Taken, Term
 
 #: The part of a slack or dual that one step may use up.
 TO_BOUNDARY = 0.995
+#: A step that is cut very short may use up only this part of that, or the next is short as well.
+_CAUTIOUS = 0.85
 #: The last ``nu`` of a term aims at this part of its share of the tolerance.
 _LAST = 0.5
 
@@ -143,6 +145,8 @@ class Terms:
             own = [term.longest(step, fraction) for term, step in self._each(direction.steps)]
             each = self._reduced(own, lambda ranks, lengths: -ranks.largest(-lengths))
             least = Lengths(*map(min, zip(FULL, *each, strict=True))) if each else FULL
+            if fraction < 1:
+                least = Lengths(*(t * (1 - (1 - _CAUTIOUS) * (1 - t)) for t in least))
             known = self._longest = direction, fraction, least
         return known[2]
 
