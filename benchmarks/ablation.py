@@ -114,7 +114,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
         "primal_dual.method.PrimalDual._model_is_free": lambda method: False
     },
     "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
-    "an early KKT solver": {"linear.krylov._LABORIOUS": math.inf},
+    "an early KKT solver": {"linear.krylov._GROWTH": 0},
     "excusing a split's error": {"linear.proximal._UNFELT": 0},
     "restarts off the equalities": {"outer.attempts._RESTARTS": ()},
     "narrow bands as equalities": {"start.narrow_bands._MOST": 0},

@@ -15,8 +15,8 @@ from .reduced import Reduced, ReducedSolver
 _MAX_ITERATIONS, _KKT_ITERATIONS = 1000, 30
 #: Economical factors get so many, before they are made with care.
 _FEW = 12
-#: The next step will need about twice as many, so this part of its cost is enough.
-_LABORIOUS = 0.5
+#: Iterations are expected to grow from step to step as they last did, by up to this factor.
+_GROWTH = 2
 #: A solve leaves at most this part of its right-hand side.
 _FORCING = 0.1
 #: The error of ``c' dx`` may be this part of it, in the norm of ``sigma``, and of a new slack.
@@ -33,19 +33,20 @@ class Krylov(ReducedSolver):
     """
 
     def __init__(self, free: Array) -> None:
-        self.free, self._laborious = free, False
+        self.free, self._laborious, self._last = free, False, 0
         self._announced: KKTSolver | None = None
         self._kkt: KKTSolver | None = None
         self._low_rank: LowRank | None = None
         self._plain: Operator | None = None
 
     def update(self, matrix: Reduced) -> None:
-        if self._low_rank and self._plain and self._kkt is None:
-            self._low_rank.learn(*self._cg.pairs)
         self.matrix, self.oracle = matrix, matrix.here.oracle
         self._offer, self._impatient = matrix.hessian.kkt_solver(matrix.here), self._laborious
+        if self._low_rank and self._plain and not (self._offer and self._impatient):
+            self._low_rank.learn(*self._cg.pairs)
         self._kkt = self._plain = None
-        vars(self).pop("_cg", None)
+        if cg := vars(self).pop("_cg", None):
+            self._last = cg.iterations
 
     @cached_property
     def _cg(self) -> ConjugateGradients:
@@ -68,7 +69,8 @@ class Krylov(ReducedSolver):
                 budget = 0 if self._impatient else int(cost) - self._cg.iterations
                 if budget > 0:
                     solution = self._iterate(self._by_plain, budget)
-                    self._laborious = self._cg.iterations > _LABORIOUS * cost
+                    taken = self._cg.iterations
+                    self._laborious = taken * min(taken / max(self._last, 1), _GROWTH) > cost
                     if self._converged:
                         return solution
                 self._prepare(kkt)
