@@ -132,6 +132,8 @@ TIMED: dict[str, dict[str, Any]] = {
     "the low-rank model": {"core.linear.low_rank._MOST": 0},
     "only a trace of mass beside derivatives": {"tape.kkt.control_block.TRACE": 1.0},
     "loose tangents and adjoints": {"tape.kkt.choice._ROUGH": 1e-10},
+    "reluctance to change the KKT solver": {"tape.kkt.choice._CHANGE": 1},
+    "UMFPACK in 2-D": {"tape.evaluation.solvers.direct.has_package": "cholmod".__eq__},
     "a rough predictor": {"tape.kkt.all_at_once._ESTIMATE": 1.0},
     "the last step's directions": {"tape.kkt.feedback._DEAR": math.inf},
     "relaxing stiff nodes": {

@@ -33,6 +33,8 @@ from .work import Work
 _KKT_BYTES = 4e9
 #: Hessian actions that are always spent first, as a KKT solver needs a few of its own.
 _LEAST_COST = 8
+#: Another solver must promise to be so many times cheaper than the one in use, as it starts anew.
+_CHANGE = 1.5
 #: A solver with a larger tolerance than this leaves errors that can stall a run.
 _LOOSE = 1e-6
 #: What tangents and adjoints may leave of their residuals at most.
@@ -55,6 +57,7 @@ class AssembledProblem(GraphProblem):
         self.loose = self.team.everyone.any(loose and options.model == "tape")
         self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
         self._offers: list[KKTSolver] = []
+        self._in_use: KKTSolver | None = None
         reasons = []
         makers = {
             "factorisation": self._factors,
@@ -129,9 +132,14 @@ class AssembledProblem(GraphProblem):
             return None
         self._linearise()
         budget = self.storage.budget * self.ranks.size
-        cheapest = min(self._offers, key=lambda each: (each.bytes > budget, each.work()))
+        works = {e: e.work() / (_CHANGE if e is self._in_use else 1) for e in self._offers}
+        cheapest = min(works, key=lambda each: (each.bytes > budget, works[each]))
         cost = cheapest.work() / self._work.hessian_action()
         return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
+
+    def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
+        self._in_use = solver
+        return super().prepare(solver, sigma, floor, free)
 
     def obstacle(self) -> str:
         if self._offers or not self._reasons:
