@@ -133,7 +133,8 @@ TIMED: dict[str, dict[str, Any]] = {
     "only a trace of mass beside derivatives": {"tape.kkt.control_block.TRACE": 1.0},
     "loose tangents and adjoints": {"tape.kkt.choice._ROUGH": 1e-10},
     "reluctance to change the KKT solver": {"tape.kkt.choice._CHANGE": 1},
-    "UMFPACK in 2-D": {"tape.evaluation.solvers.direct.has_package": "cholmod".__eq__},
+    "UMFPACK in 2-D": {"tape.evaluation.solvers.packages._UMFPACK_ENTRIES": 0},
+    "substructuring": {"tape.evaluation.solvers.substructuring._MOST_RANKS": 0},
     "a rough predictor": {"tape.kkt.all_at_once._ESTIMATE": 1.0},
     "the last step's directions": {"tape.kkt.feedback._DEAR": math.inf},
     "relaxing stiff nodes": {
@@ -146,6 +147,7 @@ TIMED: dict[str, dict[str, Any]] = {
 #: The cases that they are timed on.
 TIMED_CASES = {"stokes": 12, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
 TIMED_CASES |= {"multigrid": 64, "3-D multigrid": 16, "heat": 16, "cube": 16, "contact": 16}
+TIMED_CASES |= {"id2": 128, "drift": 96, "2-D contact": 96}
 
 
 @contextmanager
@@ -197,15 +199,15 @@ if __name__ == "__main__":
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
     parser.add_argument("--timed", action="store_true", help="time those of the linear solvers")
     arguments = parser.parse_args()
+    chosen, known = arguments.strategies, TIMED if arguments.timed else STRATEGIES
+    chosen = [*known] if chosen == ["all"] else chosen
+    if unknown := set(chosen) - set(known):
+        parser.error(f"no strategy {unknown.pop()!r}; there are {'; '.join(known)}")
     if arguments.timed:
         times = seconds({})
-        rows = (slower_without(strategy, times) for strategy in TIMED)
+        rows = (slower_without(strategy, times) for strategy in chosen or TIMED)
         table("Ablation, by seconds", ("without", "the most", "mean seconds"), rows)
         parser.exit()
-    chosen = arguments.strategies
-    chosen = [*STRATEGIES] if chosen == ["all"] else chosen
-    if unknown := set(chosen) - set(STRATEGIES):
-        parser.error(f"no strategy {unknown.pop()!r}; there are {'; '.join(STRATEGIES)}")
     now = outcomes({})
     header = "case", "failed", "steps", "solves", "over the baseline"
     table("The gauge", header, against_baseline(now))

@@ -207,7 +207,7 @@ def growth() -> Rows:
 
 @tabulated("Two ranks against one", "case", "one rank's seconds", "two ranks'", "speed-up")
 def ranks() -> Rows:
-    for name, n in [("id1", 256), ("heat", 32), ("cube", 16), ("3-D multigrid", 32)]:
+    for name, n in [("id1", 256), ("heat", 32), ("heat", 96), ("cube", 24), ("3-D multigrid", 32)]:
         one, two = (isolated("ours", name, n, ranks)["seconds"] for ranks in (1, 2))
         yield f"{name}, n = {n}", one, two, one / two
 

@@ -44,21 +44,36 @@ def multigrid(n: int, dimension: int = 2) -> Case:
     )
 
 
-def contact(n: int) -> Case:
+def contact(n: int, dimension: int = 3) -> Case:
     """A quasilinear equation in a cube, whose state lies on a bound in much of it."""
-    mesh = UnitCubeMesh(n, n, n)
+    mesh = UnitCubeMesh(n, n, n) if dimension == 3 else UnitSquareMesh(n, n)
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     v = TestFunction(V)
     return Case(
         V,
         FunctionSpace(mesh, "DG", 0),
         lambda y, u: ((1 + y**2) * inner(grad(y), grad(v)) - u * v) * dx,
-        _tracking(sin(2 * pi * x[0]) * sin(pi * x[1]) * sin(pi * x[2]), 1e-4),
+        _tracking(sin(2 * pi * x[0]) * np.prod([sin(pi * z) for z in [*x][1:]]), 1e-4),
         0.3,
         (-40.0, 40.0),
         floor=-0.2,
         bc=DirichletBC(V, 0, "on_boundary"),
         typical=5.0,
+    )
+
+
+def drift(n: int) -> Case:
+    """Convection and diffusion under a cap, whose matrix is not symmetric."""
+    V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
+    v = TestFunction(V)
+    return Case(
+        V,
+        V,
+        lambda y, u: (0.1 * inner(grad(y), grad(v)) + (y.dx(0) - u) * v) * dx,
+        _tracking(Function(V).interpolate(_bump(V.mesh())), 1e-2),
+        0.6,
+        (-np.inf, np.inf),
+        bc=DirichletBC(V, 0, "on_boundary"),
     )
 
 
@@ -171,6 +186,8 @@ def named(name: str, n: int) -> Any:
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
         "contact": contact,
+        "2-D contact": lambda n: contact(n, 2),
+        "drift": drift,
         "deblurring CG1": lambda n: Deblurring(n, ("CG", 1)),
         "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),
         "heat": Heat,

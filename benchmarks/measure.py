@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -75,10 +76,11 @@ def figures_of(script: str, *arguments: Any, ranks: int = 1) -> dict[str, float]
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
-    print(f"\n## {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|", flush=True)
+    show = partial(print, flush=True) if COMM_WORLD.rank == 0 else lambda line: None
+    show(f"\n## {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for row in rows:
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        show(f"| {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -40,6 +40,11 @@ class Hessian(ABC):
         flat = self.scale <= _FLAT * self._curvature
         return max(self._curvature if flat else math.sqrt(self.scale * self._curvature), TINY)
 
+    @property
+    def floor(self) -> Array:
+        """An estimate of the diagonal of ``L''``."""
+        return self.scale * self.oracle.geometry.weights
+
     def linearise(self, point: Point, multiplier: Array, last: Linearisation) -> Linearisation:
         """The linearisation that follows ``last``."""
         ranks = self.oracle.barrier.ranks
@@ -66,7 +71,7 @@ class Hessian(ABC):
         geometry = self.oracle.geometry
         if geometry.riesz:
             return lambda dual: free * geometry.primal(dual) / self.scale
-        inverse = free / (self.scale * geometry.weights + sigma.x.diagonal)
+        inverse = free / (self.floor + sigma.x.diagonal)
         return lambda dual: inverse * dual
 
 
@@ -90,7 +95,7 @@ class ExactHessian(Hessian):
     def preconditioner(self, here: Linearisation, sigma: Sigma, free: Array) -> Operator:
         geometry, found = self.oracle.geometry, None
         if geometry.riesz is None:
-            found = here.problem.preconditioner(sigma, self.scale * geometry.weights, free)
+            found = here.problem.preconditioner(sigma, self.floor, free)
         return found or self._diagonal_inverse(sigma, free)
 
     def kkt_solver(self, here: Linearisation) -> tuple[KKTSolver, float] | None:
@@ -135,7 +140,7 @@ class LimitedMemoryHessian(Approximation):
     def preconditioner(self, here: Linearisation, sigma: Sigma, free: Array) -> Operator:
         geometry, found = self.oracle.geometry, None
         if self.oracle.norms and geometry.riesz is None:
-            scaled = Sides(sigma.x + self.scale * geometry.weights, sigma.c)
+            scaled = Sides(sigma.x + self.floor, sigma.c)
             found = here.problem.preconditioner(scaled, None, free)
         return self.improve(found or self._diagonal_inverse(sigma, free))
 

@@ -1,15 +1,13 @@
 """The reduced equation by conjugate gradients, or by a KKT solver if that costs less."""
 
-import math
 from functools import cached_property
 
-import numpy as np
-
 from ..problem.protocol import KKTFactorisation, KKTIteration, KKTSolver, Sides
-from ..problem.ranks import TINY, Array, Operator
-from .conjugate_gradients import ConjugateGradients, NegativeCurvature
+from ..problem.ranks import Array, Operator
+from .conjugate_gradients import ConjugateGradients
 from .low_rank import LowRank
 from .reduced import Reduced, ReducedSolver
+from .whole_system import solve_whole
 
 #: Limits on the iterations of one solve: plain, and with a KKT factorisation.
 _MAX_ITERATIONS, _KKT_ITERATIONS = 1000, 30
@@ -19,10 +17,6 @@ _FEW = 12
 _GROWTH = 2
 #: A solve leaves at most this part of its right-hand side.
 _FORCING = 0.1
-#: The error of ``c' dx`` may be this part of it, in the norm of ``sigma``, and of a new slack.
-_MISS, _OF_SLACK = 0.01, 0.5
-#: No step leaves less than this part of a slack.
-_LEAST_SLACK = 0.005
 
 
 class Krylov(ReducedSolver):
@@ -56,7 +50,8 @@ class Krylov(ReducedSolver):
 
     def raise_shift(self, matrix: Reduced) -> None:
         """The iterations so far still count towards the cost of a KKT solver."""
-        self._cg.forget()
+        if "_cg" in vars(self):
+            self._cg.forget()
         self._impatient |= self._kkt is not None
         self.matrix, self._kkt, self._plain = matrix, None, None
 
@@ -86,8 +81,7 @@ class Krylov(ReducedSolver):
                 self._announced.close()
             self._low_rank = None
             self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
-        matrix = self.matrix
-        floor = matrix.hessian.scale * self.oracle.geometry.weights
+        matrix, floor = self.matrix, self.matrix.hessian.floor
         kkt.failed = not matrix.here.problem.prepare(kkt, matrix.shifted, floor, self.free)
         self.oracle.counts["factorisations"] += isinstance(kkt, KKTFactorisation) and not kkt.failed
         self._kkt, self._announced, self._laborious = kkt, kkt, True
@@ -96,7 +90,8 @@ class Krylov(ReducedSolver):
         """Unless it fails, even without its short cuts."""
         while not kkt.failed:
             if isinstance(kkt, KKTIteration):
-                solution = self._all_at_once(kkt)
+                request = self._given, self._tolerance, self._rough
+                solution = solve_whole(kkt, self.matrix, self.free, *request)
             else:
                 assert isinstance(kkt, KKTFactorisation)
                 solution = self._factorised(kkt)
@@ -113,27 +108,6 @@ class Krylov(ReducedSolver):
         solution = self._iterate(kkt.inverse, _FEW if kkt.economical else _KKT_ITERATIONS)
         kkt.failed = kkt.economical and not self._converged and self._cg.iterations >= end
         return solution
-
-    def _all_at_once(self, kkt: KKTIteration) -> Sides[Array]:
-        rhs, before, oracle = self._given, kkt.iterations, self.oracle
-        excess = None if self._rough else self._excess
-        step = self.matrix.here.problem.solve(kkt, rhs, self._tolerance, excess)
-        oracle.counts["linear"] += kkt.iterations - before
-        value = oracle.geometry.ranks.dot(rhs.x, step.x) + oracle.barrier.ranks.dot(rhs.c, step.c)
-        if value < 0 and not kkt.failed:
-            raise NegativeCurvature(step.x, value)
-        return step
-
-    def _excess(self, step: Sides[Array], errors: Sides[Array]) -> float:
-        """An error in ``c' dx`` is not in the next multiplier, but the next slack has it."""
-        barrier, slack, sigma = self.oracle.barrier, self.matrix.here.point.slack, self.matrix.sigma
-        room = np.maximum(slack + barrier.slack_change(step.c), _LEAST_SLACK * slack)
-        used = barrier.ranks.max(np.abs(barrier.slack_change(errors.c)) / room, 0.0)
-        miss, whole = barrier.ranks.dots(*((dc, sigma.c * dc) for dc in (errors.c, step.c)))
-        residual = self.oracle.geometry.dual_norm(self.free * errors.x)
-        return max(
-            residual / self._tolerance, used / _OF_SLACK, math.sqrt(miss / (whole or TINY)) / _MISS
-        )
 
     def _iterate(self, precondition: Operator, limit: int) -> Sides[Array]:
         if self._rhs is None:

@@ -21,7 +21,8 @@ from ..evaluation.graph.memory import opened
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.problem import GraphProblem
 from ..evaluation.nodes.explicit import TemplateNode
-from ..evaluation.solvers.linear import REFINED, has_package
+from ..evaluation.solvers.linear import REFINED
+from ..evaluation.solvers.packages import has_package
 from .control_block import ControlBlock
 from .factors import KKTFactors
 from .feedback import KKTFeedback

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,7 +15,8 @@ from ..evaluation.graph.node import Sweep, accumulate
 from ..evaluation.graph.operators import Sparse
 from ..evaluation.graph.problem import join
 from ..evaluation.graph.variables import Variable, dimension
-from ..evaluation.solvers.linear import Factorisation, cholesky
+from ..evaluation.solvers.linear import Factorisation
+from ..evaluation.solvers.packages import Parameters, cholesky
 from .block_matrix import Block, BlockMatrix, not_lumpable, own_blocks, sigma_blocks
 from .system import System
 from .work import factorisation
@@ -74,7 +74,7 @@ class ControlBlock:
             accumulate(others if concave[group] else convex, group[0], np.abs(diagonal))
         return list(compress(blocks, (not concave[group] for group in groups))), convex, others
 
-    def _parameters(self, smoothed: bool) -> dict[str, Any]:
+    def _parameters(self, smoothed: bool) -> Parameters:
         if not smoothed:
             return _INCOMPLETE
         fields = self.system.fields

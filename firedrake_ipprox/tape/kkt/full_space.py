@@ -138,9 +138,12 @@ class FullSpace:
         """``B^T dp``."""
         return self.backward(lambda k, _: dp[self.places[k]])
 
+    def _tangents(self, du: Array | None, dy: Array) -> Sweep:
+        return self.forward(du, lambda k, _: dy[self.places[k]], everywhere=True)
+
     def curvature(self, dy: Array) -> tuple[Array, Array]:
         """The two parts of ``W_yy dy``: the Lagrangian's, and that of ``sigma``."""
-        dots = self.forward(None, lambda k, _: dy[self.places[k]], everywhere=True)
+        dots = self._tangents(None, dy)
         dc = self.sigma.c * join(self.system.quantities, dots)
         self.backward(self.recording(own := np.zeros_like(dy)), None, dots)
         self.backward(self.recording(added := np.zeros_like(dy)), dc)
@@ -166,8 +169,7 @@ class FullSpace:
     def step(self, vector: Array) -> Sides[Array]:
         """The changes of the control and of the quantities."""
         du, dy, _ = self.parts(vector)
-        dots = self.forward(du, lambda k, _: dy[self.places[k]], everywhere=True)
-        return Sides(du, join(self.system.quantities, dots))
+        return Sides(du, join(self.system.quantities, self._tangents(du, dy)))
 
     def errors(self, residual: Array) -> Sides[Array]:
         """An estimate of what ``residual`` is to the reduced equation, and to the quantities."""

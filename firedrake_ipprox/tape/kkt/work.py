@@ -78,7 +78,7 @@ class Work:
 
     def feedback_step(self, passes: Sequence[float], iterations: int) -> float:
         """``passes`` are those of each solve's preconditioner, for a rough solution."""
-        work = iterations * (2 * self._sweeps + self._pair_of_solves(passes))
+        work = iterations * (2 * self._sweeps + self._pair_of_solves(passes) + self._control)
         for node, entries in zip(self._solves, self._entries, strict=True):
             work += _FIREDRAKE_CALL + _ASSEMBLY * entries
             if node.equation.setting.setup.direct:
@@ -88,5 +88,7 @@ class Work:
         return work
 
     def multigrid_step(self, iterations: int) -> float:
+        # The steps of a loop are coupled, which doubles the matrices that are multiplied.
+        set_up = _MULTIGRID_SET_UP * (1 + (len(self._solves) > _LOOP))
         entries = sum(self._entries) + _CALL
-        return entries * (_MULTIGRID_SET_UP + _CYCLE * iterations) + self._sweeps * iterations
+        return entries * (set_up + _CYCLE * iterations) + self._sweeps * iterations

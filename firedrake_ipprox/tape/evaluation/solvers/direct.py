@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array
@@ -14,18 +13,9 @@ from firedrake_ipprox.core.problem.ranks import Array
 from ..forms.templates import Compiled
 from ..graph.operators import Sparse
 from ..graph.variables import dimension
-from .linear import (
-    CHOLMOD,
-    REFINED,
-    UMFPACK,
-    Factorisation,
-    JacobianSolver,
-    SolverSetup,
-    has_package,
-    is_diagonal,
-    is_symmetric,
-)
-from .substructuring import SUBSTRUCTURING, has_small_interface
+from .linear import REFINED, Factorisation, JacobianSolver, SolverSetup, is_symmetric
+from .packages import choices, suits
+from .substructuring import SUBSTRUCTURING
 
 #: Old factors serve a new matrix if a solve with them leaves less than this part of a residual.
 _NEAR = 0.01
@@ -52,36 +42,7 @@ class DirectSolver(JacobianSolver):
         self._rate = 0.0
         #: The further back-solves that old factors have cost for this matrix.
         self._spent = 0
-        given = {
-            k: v for k, v in setup.parameters.items() if k.startswith(("pc_factor", "mat_mumps"))
-        }
-        package = given.get("pc_factor_mat_solver_type", DEFAULT_DIRECT_SOLVER)
-        lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package, **given}
-        if package == "mumps":
-            lu.setdefault("mat_mumps_icntl_14", 200)
-        self._choices = [lu]
-        if package == "mumps":
-            self._choices.insert(0, {**lu, "pc_type": "cholesky"})
-        # MUMPS is slow at the back-solves of a 2-D mesh, where its fronts are small.
-        ranks = jacobian.slots.ranks
-        if has_small_interface(ranks, dimension(space)):
-            self._choices.insert(0, SUBSTRUCTURING)
-        if ranks.size == 1 and self._planar and has_package("umfpack"):
-            self._choices.insert(0, UMFPACK)
-        if ranks.size == 1 and has_package("cholmod"):
-            self._choices.insert(0, CHOLMOD)
-        if setup.diagonal:
-            self._choices.insert(0, {"pc_type": "jacobi"})
-
-    def _suits(self, choice: Mapping[str, Any], matrix: Sparse) -> bool:
-        ranks, diagonal = self.jacobian.slots.ranks, matrix.diagonal()
-        if choice is UMFPACK or choice is SUBSTRUCTURING:
-            return not ranks.any(diagonal == 0)
-        if choice["pc_type"] == "jacobi":
-            return is_diagonal(ranks, matrix)
-        if choice is CHOLMOD and ranks.any(diagonal <= 0):
-            return False
-        return choice["pc_type"] == "lu" or is_symmetric(ranks, matrix)
+        self._choices = choices(setup, jacobian.slots.ranks, dimension(space))
 
     def _update(self, arrays: Sequence[Array]) -> None:
         matrix = self.jacobian.assemble(arrays, self.matrix)
@@ -89,6 +50,7 @@ class DirectSolver(JacobianSolver):
         self.matrix = matrix
         if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
             raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
+        # In 2-D, a factorisation by MUMPS costs only a few of its back-solves.
         lags = self._lags and (self.is_lean or not self._planar)
         if not (lags and self._factors and self._old_factors_serve(matrix)):
             self._factorise(matrix)
@@ -107,12 +69,12 @@ class DirectSolver(JacobianSolver):
         return bool(self._rate < _NEAR)
 
     def _factorise(self, matrix: Sparse) -> None:
-        self._rate, self._spent = 0.0, 0
+        self._rate, self._spent, ranks = 0.0, 0, self.jacobian.slots.ranks
         while True:
             choice = self._choices[0]
-            if self._suits(choice, matrix):
+            if suits(choice, ranks, matrix):
                 self._symmetric = choice["pc_type"] == "cholesky" or (
-                    choice is SUBSTRUCTURING and is_symmetric(self.jacobian.slots.ranks, matrix)
+                    choice is SUBSTRUCTURING and is_symmetric(ranks, matrix)
                 )
                 self.is_lean = choice.get("pc_factor_mat_solver_type") != "mumps"
                 matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)

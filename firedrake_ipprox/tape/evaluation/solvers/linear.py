@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import petsctools
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from firedrake.petsc import PETSc
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ..forms.templates import Compiled
 from ..graph.failures import is_failure
 from ..graph.operators import Sparse
-from .substructuring import SUBSTRUCTURING, has_small_interface
 
 # The barrier magnifies errors in a tangent: at 1e-8, Newton's last steps take ten times longer.
 REFINED = 1e-10
@@ -27,27 +26,6 @@ INEXACT = 1e-4
 _ASYMMETRY, _SMALL_ROW = 1e-11, 1e-3
 #: Firedrake's preconditioners that work alike with a matrix and without.
 _EITHER_WAY = (".AssembledPC", ".MassInvPC")
-# Simplicial factors solve twice as fast, and are no slower to make, up to this density.
-CHOLMOD = {
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "cholmod",
-    "mat_cholmod_supernodal_switch": 150,
-    "mat_cholmod_print": 0,
-}
-UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
-
-
-def has_package(name: str) -> bool:
-    return name in petsctools.get_external_packages()
-
-
-def cholesky(ranks: Ranks, dimension: int) -> dict[str, Any]:
-    """The parameters of the quickest factorisation of a positive matrix on a mesh."""
-    if ranks.size == 1 and has_package("cholmod"):
-        return CHOLMOD
-    if has_small_interface(ranks, dimension):
-        return SUBSTRUCTURING
-    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 
 
 def is_symmetric(ranks: Ranks, matrix: Sparse) -> bool:

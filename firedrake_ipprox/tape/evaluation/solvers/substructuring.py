@@ -126,7 +126,7 @@ class Substructuring:
         options = {"SymmetricMode": True, "Equil": False}
         try:
             found = splu(transpose, "NATURAL", 0.0, relax=1, panel_size=2, options=options)
-        except RuntimeError:  # a zero pivot
+        except (RuntimeError, MemoryError):  # a zero pivot, or too many entries for its indices
             return None
         if np.any(np.diff([found.perm_r, found.perm_c]) != 1):
             return None

@@ -9,7 +9,8 @@ from support import solved
 
 from firedrake_ipprox.core.problem.ranks import Ranks
 from firedrake_ipprox.tape.evaluation.solvers import direct
-from firedrake_ipprox.tape.evaluation.solvers.linear import Factorisation, cholesky
+from firedrake_ipprox.tape.evaluation.solvers.linear import Factorisation
+from firedrake_ipprox.tape.evaluation.solvers.packages import cholesky
 
 
 def helmholtz(shift):
