@@ -29,7 +29,12 @@ def test_a_warm_start_takes_fewer_steps(setting, method):
     assert warm.success
     assert warm.objective == pytest.approx(cold.objective, abs=cold.tolerance.complementarity)
     assert warm.inner_iterations < cold.inner_iterations
-    again = elliptic(setting, cold.control.function_space().mesh()).solve(warm_start=cold, **how)
+    # The default tolerance depends on the start, so the first restart's may be a little tighter.
+    case = elliptic(setting, cold.control.function_space().mesh())
+    again = case.solve(warm_start=cold, **how)
+    if cold.stationarity > again.tolerance[0] or cold.complementarity > again.tolerance[1]:
+        assert again.inner_iterations <= cold.inner_iterations / 3
+        again = case.solve(warm_start=again, **how)
     assert again.success and again.inner_iterations <= 1
 
 

@@ -33,5 +33,10 @@ def solve_whole(
     oracle.counts["linear"] += kkt.iterations - before
     value = oracle.geometry.ranks.dot(rhs.x, step.x) + barrier.ranks.dot(rhs.c, step.c)
     if value < 0 and not kkt.failed:
-        raise NegativeCurvature(step.x, value)
+        # An inaccurate solution can have that sign too, so the matrix itself is asked.
+        curvature = oracle.geometry.ranks.dot(step.x, matrix.action(step.x)[0])
+        if curvature < 0:
+            raise NegativeCurvature(step.x, curvature)
+        if rough:
+            return solve_whole(kkt, matrix, free, rhs, goal, False)
     return step

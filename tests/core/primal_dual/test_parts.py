@@ -76,9 +76,8 @@ def test_one_note_says_that_a_nullspace_turns_the_factorisation_off():
     constants = VectorSpaceBasis(constant=True, comm=problem.mesh.comm)
     F = (inner(grad(y), grad(v)) - u * v.dx(0)) * dx
     solve(F == 0, y, nullspace=constants, solver_parameters={"ksp_type": "cg", "pc_type": "sor"})
-    result = solved(
-        ReducedFunctional(problem.cost(y, u), Control(u)), constraints=StateConstraint(y, upper=0.2)
-    )
+    rf = ReducedFunctional(problem.cost(y, u, 1e-5), Control(u))
+    result = solved(rf, constraints=StateConstraint(y, upper=0.2))
     assert len([note for note in result.notes if "has a nullspace" in note]) == 1
 
 
