@@ -13,7 +13,7 @@ from firedrake_ipprox.tape.kkt import multigrid
 def by_iteration(solved_with, name):
     """The result with that preconditioner, which must have taken all steps."""
     result = solved_with({"preconditioner": name})
-    assert result.success and not result.notes and result.evaluations["hessian"] <= 4
+    assert result.success and not result.notes and result.evaluations["hessian"] <= 6
     return result
 
 

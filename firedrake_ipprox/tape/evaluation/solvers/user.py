@@ -27,6 +27,10 @@ _MARGIN = 0.2
 _REPEATS, _PROGRESS = 10, 0.9
 #: What a solve leaves of its residual: if it only sets the solver up, and for a preconditioner.
 _ALMOST_ALL, _ROUGH = 0.99, 0.2
+#: The same, for a residual that is not preconditioned and so tells less of the error.
+_LESS_ROUGH = 0.03
+#: Such a solve ends after so many more iterations than an accurate one takes.
+_PATIENCE = 20
 #: One pass of a preconditioner does for that, if an accurate solve takes only so many and its error
 #: is below this part of the solution.
 _FEW, _GOOD_ENOUGH = 35, 0.6
@@ -212,15 +216,28 @@ class UserSolver(JacobianSolver):
             transpose = self._set_up(transpose)
             residual = self.consistent(rhs, transpose)
             judging = self._one_pass is None and self.iterations <= _FEW
-            rtol = None if self._one_pass else _ROUGH**2 if judging else _ROUGH
-            solution = self._once(residual, transpose, rtol)
+            if self._one_pass:
+                solution = self._once(residual, transpose, None)
+            else:
+                solution = self._roughly(residual, transpose, judging)
             if judging and self.slots.ranks.any(solution):
                 error = self._once(residual, transpose, None) - solution
                 miss, size = self.slots.ranks.dots((error, error), (solution, solution))
                 self._one_pass = miss < _GOOD_ENOUGH**2 * size
         return np.where(self._free, solution, rhs)
 
-    def _once(self, residual: Array, transpose: bool, rtol: float | None) -> Array:
+    def _roughly(self, residual: Array, transpose: bool, careful: bool) -> Array:
+        ksp = self._solver(transpose).snes.ksp
+        careful |= ksp.norm_type == PETSc.KSP.NormType.UNPRECONDITIONED
+        own, ksp.max_it = ksp.max_it, int(self.iterations) + _PATIENCE
+        try:
+            return self._once(residual, transpose, _LESS_ROUGH if careful else _ROUGH, True)
+        finally:
+            ksp.max_it = own
+
+    def _once(
+        self, residual: Array, transpose: bool, rtol: float | None, may_stop: bool = False
+    ) -> Array:
         """A solution with no part in the nullspace; without ``rtol``, by the preconditioner."""
         solver, matrix = self._solver(transpose), self._ready[transpose].mat
         ksp, (solution, rhs) = solver.snes.ksp, self._vectors
@@ -232,7 +249,8 @@ class UserSolver(JacobianSolver):
                 ksp.setTolerances(rtol=rtol)
                 solution.zeroEntries()
                 ksp.solve(rhs, solution)
-        if rtol is not None and ksp.reason < 0:
+        stopped = may_stop and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if rtol is not None and ksp.reason < 0 and not stopped:
             raise EvaluationError(f"a linear solve ended with PETSc's reason {ksp.reason}")
         # Singular factors give so large a part that its round-off must be removed as well.
         for _ in range(2 * bool((nullspace := matrix.getNullSpace()).handle)):
