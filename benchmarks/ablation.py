@@ -132,7 +132,6 @@ TIMED: dict[str, dict[str, Any]] = {
     "the low-rank model": {"core.linear.low_rank._MOST": 0},
     "only a trace of mass beside derivatives": {"tape.kkt.control_block.TRACE": 1.0},
     "loose tangents and adjoints": {"tape.kkt.choice._ROUGH": 1e-10},
-    "reluctance to change the KKT solver": {"tape.kkt.choice._CHANGE": 1},
     "UMFPACK in 2-D": {"tape.evaluation.solvers.packages._UMFPACK_ENTRIES": 0},
     "substructuring": {"tape.evaluation.solvers.substructuring._MOST_RANKS": 0},
     "a rough predictor": {"tape.kkt.all_at_once._ESTIMATE": 1.0},
@@ -147,7 +146,7 @@ TIMED: dict[str, dict[str, Any]] = {
 #: The cases that they are timed on.
 TIMED_CASES = {"stokes": 12, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
 TIMED_CASES |= {"multigrid": 64, "3-D multigrid": 16, "heat": 16, "cube": 16, "contact": 16}
-TIMED_CASES |= {"id2": 128, "drift": 96, "2-D contact": 96}
+TIMED_CASES |= {"id2": 128, "drift": 96, "2-D contact": 96, "windy heat": 24}
 
 
 @contextmanager

@@ -81,11 +81,12 @@ class Heat:
     """y_t - 0.1 Δy = u with a control and a cap at each step.
 
     With ``boundary`` the equation gains y³, and the control is the flux into the square.
+    With ``wind`` it gains a drift along the first axis.
     """
 
     cap, bounds = 0.5, (-2.0, 6.0)
 
-    def __init__(self, n: int, steps: int = 50, boundary: bool = False) -> None:
+    def __init__(self, n: int, steps: int = 50, boundary: bool = False, wind: bool = False) -> None:
         self.V = V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
         self.steps, self.dt, measure = steps, 1 / steps, ds if boundary else dx
         self.y, self.old, self.u = y, old, u = Function(V), Function(V), Function(V)
@@ -94,6 +95,7 @@ class Heat:
         self.cost, v = _tracking(y_d, 1e-3, measure), TestFunction(V)
         self.F = ((y - old) / Constant(self.dt) * v + 0.1 * inner(grad(y), grad(v))) * dx
         self.F += (y**3 * v * dx if boundary else 0) - u * v * measure
+        self.F += y.dx(0) * v * dx if wind else 0
         self.solver = NonlinearVariationalSolver(NonlinearVariationalProblem(self.F, y, self.bc))
 
     def run(self, controls: list[Any]) -> tuple[Any, list[StateConstraint]]:
@@ -192,6 +194,7 @@ def named(name: str, n: int) -> Any:
         "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),
         "heat": Heat,
         "boundary heat": lambda n: Heat(n, boundary=True),
+        "windy heat": lambda n: Heat(n, wind=True),
         "long heat": lambda n: Heat(n, 500 if n > 4 else 50),
     }
     return makers[name](n) if name in makers else cases.named(name, n)

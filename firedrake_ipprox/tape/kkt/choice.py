@@ -34,8 +34,6 @@ from .work import Work
 _KKT_BYTES = 4e9
 #: Hessian actions that are always spent first, as a KKT solver needs a few of its own.
 _LEAST_COST = 8
-#: Another solver must promise to be so many times cheaper than the one in use, as it starts anew.
-_CHANGE = 1.5
 #: A solver with a larger tolerance than this leaves errors that can stall a run.
 _LOOSE = 1e-6
 #: What tangents and adjoints may leave of their residuals at most.
@@ -58,7 +56,6 @@ class AssembledProblem(GraphProblem):
         self.loose = self.team.everyone.any(loose and options.model == "tape")
         self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
         self._offers: list[KKTSolver] = []
-        self._in_use: KKTSolver | None = None
         reasons = []
         makers = {
             "factorisation": self._factors,
@@ -133,14 +130,9 @@ class AssembledProblem(GraphProblem):
             return None
         self._linearise()
         budget = self.storage.budget * self.ranks.size
-        works = {e: e.work() / (_CHANGE if e is self._in_use else 1) for e in self._offers}
-        cheapest = min(works, key=lambda each: (each.bytes > budget, works[each]))
+        cheapest = min(self._offers, key=lambda each: (each.bytes > budget, each.work()))
         cost = cheapest.work() / self._work.hessian_action()
         return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
-
-    def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
-        self._in_use = solver
-        return super().prepare(solver, sigma, floor, free)
 
     def obstacle(self) -> str:
         if self._offers or not self._reasons:

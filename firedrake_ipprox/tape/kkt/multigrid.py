@@ -64,6 +64,7 @@ class KKTMultigrid(AllAtOnce):
         self.prefix = system.prefix + "multigrid_"
         self._matrix: BlockMatrix | None = None
         self.economical = len(self.system.solves) > _SPAN
+        self.step_iterations *= 1 + self.economical  # as its smoother must then be damped
 
     def work(self) -> float:
         return self._work.multigrid_step(self.step_iterations)
