@@ -142,9 +142,8 @@ if __name__ == "__main__":
     chosen = [name for name in CASES if name.startswith(tuple(arguments.cases) or "")]
     # The first step also sets the method up.
     measured = {name: steps_of(CASES[name])[1:] for name in chosen}
-    if COMM_WORLD.rank == 0:
-        header = "case", "steps", "sweeps in each", *reversed(PARTS), "ours", "gathers", "PETSc's"
-        table("Collectives in a step", header, rows(measured))
-        for name in chosen if arguments.sites else ():
-            sites = mean(measured[name], lambda call: call).most_common()
-            table(name, (*Call._fields, "in a step"), ((*call, count) for call, count in sites))
+    header = "case", "steps", "sweeps in each", *reversed(PARTS), "ours", "gathers", "PETSc's"
+    table("Collectives in a step", header, rows(measured))
+    for name in chosen if arguments.sites else ():
+        sites = mean(measured[name], lambda call: call).most_common()
+        table(name, (*Call._fields, "in a step"), ((*call, count) for call, count in sites))

@@ -67,13 +67,13 @@ def solvers() -> Rows:
         yield f"{name}, n = {n}", run["steps"], run["linear"] / run["steps"], *figures
 
 
-@tabulated("Heat on disk", "case", "budget", "seconds", "megabytes that the solve adds")
+@tabulated("Heat on disk", "case", "budget", "megabytes that the solve adds")
 def disk() -> Rows:
-    for (n, budget, *steady), count in product([(32, 100), (100, 100, "steady")], (50, 500)):
+    for (n, budget, *steady), count in product([(32, 100), (64, 100, "steady")], (50, 500)):
         run = figures_of("on_disk.py", n, count, budget, *steady)
         assert run["success"]
         name = f"{'one control' if steady else 'heat'}, n = {n}, {count} steps"
-        yield name, budget, run["taping"] + run["solving"], round(run["megabytes"])
+        yield name, budget, round(run["megabytes"])
 
 
 @tabulated(

@@ -11,11 +11,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
 from larger import named
 
 REPEATS = 3
@@ -76,11 +76,10 @@ def figures_of(script: str, *arguments: Any, ranks: int = 1) -> dict[str, float]
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
-    show = partial(print, flush=True) if COMM_WORLD.rank == 0 else lambda line: None
-    show(f"\n## {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    PETSc.Sys.Print(f"\n## {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for row in rows:
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        show(f"| {' | '.join(cells)} |")
+        PETSc.Sys.Print(f"| {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":
@@ -96,5 +95,4 @@ if __name__ == "__main__":
         figures["objective"] = outcome.objective
     elif run == "clarabel":
         figures["objective"], figures["steps"] = outcome
-    if COMM_WORLD.rank == 0:
-        print(json.dumps(figures))
+    PETSc.Sys.Print(json.dumps(figures))

@@ -15,7 +15,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 from firedrake_ipprox.core.problem.ranks import Ranks
 
 from ..graph.operators import Sparse
-from .linear import SolverSetup, is_diagonal, is_symmetric
+from .linear import SolverSetup, is_diagonal
 from .substructuring import SUBSTRUCTURING, has_small_interface
 
 Parameters = Mapping[str, Any]
@@ -62,7 +62,7 @@ def choices(setup: SolverSetup, ranks: Ranks, dimension: int) -> list[Parameters
     return [choice for choice, offered in offers if offered]
 
 
-def suits(choice: Parameters, ranks: Ranks, matrix: Sparse) -> bool:
+def suits(choice: Parameters, ranks: Ranks, matrix: Sparse, symmetric: bool) -> bool:
     """Whether one of the ``choices`` is worth trying on ``matrix``."""
     if choice is _UMFPACK and matrix.mat.getInfo()["nz_used"] > _UMFPACK_ENTRIES:
         return False
@@ -72,4 +72,14 @@ def suits(choice: Parameters, ranks: Ranks, matrix: Sparse) -> bool:
         return False
     if choice["pc_type"] == "jacobi":
         return is_diagonal(ranks, matrix)
-    return choice["pc_type"] == "lu" or is_symmetric(ranks, matrix)
+    return choice["pc_type"] == "lu" or symmetric
+
+
+def is_lean(choice: Parameters) -> bool:
+    """Whether a back-solve costs little more than reading the factors."""
+    return choice.get("pc_factor_mat_solver_type") != "mumps"
+
+
+def worth(choice: Parameters, dimension: int) -> int:
+    """About how many back-solves cost as much as the factorisation of a large matrix."""
+    return 25 if is_lean(choice) or dimension == 3 else 2

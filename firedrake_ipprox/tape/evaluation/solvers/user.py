@@ -45,6 +45,11 @@ def _without(nullspace: PETSc.NullSpace, matrix: PETSc.Mat, values: Array) -> Ar
     return vector.array_r.copy()
 
 
+def _require_convergence(ksp: PETSc.KSP) -> None:
+    if ksp.reason < 0:
+        raise EvaluationError(f"a linear solve ended with PETSc's reason {ksp.reason}")
+
+
 def _assemble_interpolations(pc: PETSc.PC) -> None:
     """Spare each cycle of a geometric multigrid its calls to Python."""
     if pc.type == "fieldsplit":
@@ -231,13 +236,14 @@ class UserSolver(JacobianSolver):
         careful |= ksp.norm_type == PETSc.KSP.NormType.UNPRECONDITIONED
         own, ksp.max_it = ksp.max_it, int(self.iterations) + _PATIENCE
         try:
-            return self._once(residual, transpose, _LESS_ROUGH if careful else _ROUGH, True)
+            solution = self._once(residual, transpose, _LESS_ROUGH if careful else _ROUGH)
         finally:
             ksp.max_it = own
+        if ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            _require_convergence(ksp)
+        return solution
 
-    def _once(
-        self, residual: Array, transpose: bool, rtol: float | None, may_stop: bool = False
-    ) -> Array:
+    def _once(self, residual: Array, transpose: bool, rtol: float | None) -> Array:
         """A solution with no part in the nullspace; without ``rtol``, by the preconditioner."""
         solver, matrix = self._solver(transpose), self._ready[transpose].mat
         ksp, (solution, rhs) = solver.snes.ksp, self._vectors
@@ -249,9 +255,6 @@ class UserSolver(JacobianSolver):
                 ksp.setTolerances(rtol=rtol)
                 solution.zeroEntries()
                 ksp.solve(rhs, solution)
-        stopped = may_stop and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        if rtol is not None and ksp.reason < 0 and not stopped:
-            raise EvaluationError(f"a linear solve ended with PETSc's reason {ksp.reason}")
         # Singular factors give so large a part that its round-off must be removed as well.
         for _ in range(2 * bool((nullspace := matrix.getNullSpace()).handle)):
             nullspace.remove(solution)
@@ -261,6 +264,7 @@ class UserSolver(JacobianSolver):
         self, rhs: Array, transpose: bool, accuracy: float | None, guess: Array | None
     ) -> Array:
         ranks, matrix = self.slots.ranks, self._ready[transpose]
+        ksp = self._solver(transpose).snes.ksp
 
         def left(residual: Array) -> tuple[Array, float]:
             residual = self.consistent(residual, transpose)
@@ -278,15 +282,13 @@ class UserSolver(JacobianSolver):
                 break
             # The solver measures a preconditioned residual, which may be the smaller.
             rtol = min(accuracy * first / size, 1.0) * _MARGIN if accuracy else self._rtol
-            try:
-                correction = size * self._once(residual / size, transpose, rtol)
-            except EvaluationError:
-                if size < start:
-                    break
-                if rtol >= self._rtol:
-                    raise
+            correction = size * self._once(residual / size, transpose, rtol)
+            if ksp.reason < 0 and size < start:
+                break
+            if ksp.reason < 0 and rtol < self._rtol:
                 correction = size * self._once(residual / size, transpose, self._rtol)
-            iterations += self._solver(transpose).snes.ksp.its
+            _require_convergence(ksp)
+            iterations += ksp.its
             solution += correction
             previous, (residual, size) = size, left(residual - matrix.apply(correction))
             if size > _PROGRESS * previous:
