@@ -79,7 +79,7 @@ class Krylov(ReducedSolver):
         if kkt is not self._announced:
             if self._announced:
                 self._announced.close()
-            self._low_rank = None
+            self._low_rank = self._plain = None
             self.oracle.log(f"Preconditioning with the {kkt.name}, which now costs less.")
         matrix, floor = self.matrix, self.matrix.hessian.floor
         kkt.failed = not matrix.here.problem.prepare(kkt, matrix.shifted, floor, self.free)

@@ -131,8 +131,13 @@ class AssembledProblem(GraphProblem):
         self._linearise()
         budget = self.storage.budget * self.ranks.size
         cheapest = min(self._offers, key=lambda each: (each.bytes > budget, each.work()))
-        cost = cheapest.work() / self._work.hessian_action()
+        cost = cheapest.work() / self._work.hessian_action(self._controls.smoothed)
         return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
+
+    def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
+        if isinstance(solver, KKTFactors):
+            self._controls.release()
+        return super().prepare(solver, sigma, floor, free)
 
     def obstacle(self) -> str:
         if self._offers or not self._reasons:

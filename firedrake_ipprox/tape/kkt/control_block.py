@@ -41,7 +41,9 @@ class ControlBlock:
     def __init__(self, system: System) -> None:
         self.system, self.ranks = system, system.ranks
         self._matrix = BlockMatrix(system.controls)
-        self._smoothed = False
+        #: Whether the latest block had derivatives in it.
+        self.smoothed = False
+        self._solver: Factorisation | None = None
 
     def _curvatures(self) -> list[tuple[Variable, float, Sparse]]:
         """The sparse second derivatives in a control alone, with their factors."""
@@ -101,22 +103,27 @@ class ControlBlock:
         if not (blocks or total.blocks):
             return partial(np.multiply, free / total.diagonal)
         new = self._matrix.fill(blocks + sigma_blocks(controls, total), free)
-        if new or self._smoothed != smoothed.any():
-            self._smoothed = bool(smoothed.any())
-            parameters, prefix = self._parameters(self._smoothed), system.prefix + "control_"
+        if new or self._solver is None or self.smoothed != smoothed.any():
+            self.smoothed = bool(smoothed.any())
+            parameters, prefix = self._parameters(self.smoothed), system.prefix + "control_"
             self._solver = Factorisation(self._matrix.mat, parameters, prefix)
         diagonal = self._matrix.mat.getDiagonal()
         diagonal.scale(1 + _ROUND_OFF)
         self._matrix.mat.setDiagonal(diagonal)
         jacobi = free / np.abs(diagonal.array_r)
-        if not self._solver.set_up():
+        if not (solver := self._solver).set_up():
             return lambda dual: jacobi * dual
 
         @PETSc.Log.EventDecorator("ipprox preconditioner solve")
         def inverse(dual: Array) -> Array:
-            return self._solver.solve(free * dual)
+            return solver.solve(free * dual)
 
         return inverse
 
+    def release(self) -> None:
+        """Let the factors go with the last ``inverse`` that has them."""
+        self._solver = None
+
     def close(self) -> None:
+        self.release()
         self._matrix.close()

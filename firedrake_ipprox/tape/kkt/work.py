@@ -20,6 +20,8 @@ _CALL, _FIREDRAKE_CALL = 1e4, 3e5
 _SWEEPS, _PASS, _ASSEMBLY, _SET_UP = 7, 10, 100, 250
 #: In products with the control's mass matrix: its block, the low-rank model and the directions.
 _CONTROL = 10
+#: The same three in back-solves with that block, if it has derivatives and so is factorised.
+_SMOOTHED_CONTROL = 12
 #: For each entry of a state's matrix: the KKT multigrid's set-up, its cycle, and its bytes.
 _MULTIGRID_SET_UP, _CYCLE, _MULTIGRID_BYTES = 1000, 60, 900
 #: A back-solve and the KKT factorisation, per n log n in 2-D; in 3-D, per n^(4/3) and n^2.
@@ -38,6 +40,11 @@ def _entries(field: Variable) -> float:
         part.finat_element.space_dimension() if part.finat_element else 1 for part in field.space
     )
     return field.space.dim() * element * (1.5, 1.5, 2.3, 3.7)[dimension(field.space)]
+
+
+def _back_solve(field: Variable) -> float:
+    size, solid = field.space.dim(), dimension(field.space) == 3
+    return _BACK_SOLVE[2 + solid] * size * (size ** (1 / 3) if solid else math.log2(size + 1))
 
 
 def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
@@ -59,22 +66,23 @@ class Work:
         self._entries = [sizes[node.equation] for node in system.solves]
         self._sweeps = _CALL * len(system.nodes) + _SWEEPS * sum(self._entries)
         self._control = _FIREDRAKE_CALL + _CONTROL * sum(map(_entries, system.fields))
+        self._smoothed = _SMOOTHED_CONTROL * sum(map(_back_solve, system.fields))
         self.multigrid_bytes = _MULTIGRID_BYTES * sum(self._entries)
 
     def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
         if not node.equation.setting.setup.direct:
             return _FIREDRAKE_CALL + _PASS * passes * entries
-        size, solid = node.equation.rows, dimension(node.output.space) == 3
-        work = _BACK_SOLVE[2 + solid] * size * (size ** (1 / 3) if solid else math.log2(size + 1))
-        return work + _MUMPS_ROW * size * (not node.solver().is_lean)
+        return _back_solve(node.output) + _MUMPS_ROW * node.equation.rows * (
+            not node.solver().is_lean
+        )
 
     def _pair_of_solves(self, passes: Sequence[float]) -> float:
         return 2 * sum(map(self._solve, self._solves, self._entries, passes))
 
-    def hessian_action(self) -> float:
-        """That of an iteration of conjugate gradients with the control block."""
+    def hessian_action(self, smoothed: bool) -> float:
+        """That of an iteration of conjugate gradients with a control block, ``smoothed`` or not."""
         solves = self._pair_of_solves([node.iterations for node in self._solves])
-        return self._sweeps + solves + self._control
+        return self._sweeps + solves + self._control + smoothed * self._smoothed
 
     def feedback_step(self, passes: Sequence[float], iterations: int) -> float:
         """``passes`` are those of each solve's preconditioner, for a rough solution."""
