@@ -12,13 +12,14 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 from larger import named
 
-REPEATS = 3
+REPEATS, _FORWARD_REPEATS = 3, 7
 
 
 def stopwatch(run: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -42,7 +43,7 @@ def timed(
     for _ in range(repeats):
         taken, outcome = stopwatch(run, named(name, n))
         seconds.append(taken)
-    return sorted(seconds)[repeats // 2], outcome
+    return median(seconds), outcome
 
 
 def ours(case: Any) -> Any:
@@ -53,9 +54,9 @@ def ours(case: Any) -> Any:
 
 
 def forward(case: Any) -> float:
-    """The seconds of one plain run of the model, with a solver that has run before."""
+    """The median seconds of a plain run of the model, with a solver that has run before."""
     case.forward()
-    return stopwatch(case.forward)[0]
+    return median(stopwatch(case.forward)[0] for _ in range(_FORWARD_REPEATS))
 
 
 def isolated(run: str, name: str, n: int, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
