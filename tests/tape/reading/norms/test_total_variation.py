@@ -146,6 +146,11 @@ def test_deblurring_with_other_solvers(how):
     assert result.success and result.objective == pytest.approx(cone_program(("CG", 1)), rel=1e-5)
 
 
+def test_the_control_blocks_back_solves_bring_the_kkt_factorisation_forward():
+    result = Deblurring(64, ("CG", 1)).solve()
+    assert result.success and result.evaluations["linear"] <= 160
+
+
 @CONTROLS
 def test_units_do_not_matter(control):
     plain, scaled = (
