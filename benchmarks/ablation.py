@@ -8,12 +8,13 @@ solves on more than one.
 import argparse
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
 import gauge
-from measure import ours, table, timed
+from firedrake import COMM_WORLD
+from measure import in_turns, ours, table
 
 from firedrake_ipprox.core.primal_dual.hessian_choice import HessianChoice
 from firedrake_ipprox.core.primal_dual.inertia import Inertia
@@ -126,51 +127,82 @@ STRATEGIES: dict[str, dict[str, Any]] = {
 }
 
 
-#: The same for the linear solvers, whose solves differ too much in cost to be counted.
-TIMED: dict[str, dict[str, Any]] = {
-    "the feedback": {"tape.kkt.choice.AssembledProblem._feedback": lambda problem: "it is off"},
-    "the low-rank model": {"core.linear.low_rank._MOST": 0},
-    "only a trace of mass beside derivatives": {"tape.kkt.control_block.TRACE": 1.0},
-    "loose tangents and adjoints": {"tape.kkt.choice._ROUGH": 1e-10},
-    "UMFPACK in 2-D": {"tape.evaluation.solvers.packages._UMFPACK_ENTRIES": 0},
-    "substructuring": {"tape.evaluation.solvers.substructuring._MOST_RANKS": 0},
-    "a rough predictor": {"tape.kkt.all_at_once._ESTIMATE": 1.0},
-    "the last step's directions": {"tape.kkt.feedback._DEAR": math.inf},
-    "relaxing stiff nodes": {
-        "tape.evaluation.solvers.closed_loop._Solver._relaxed": lambda solver, rhs: 0 * rhs
-    },
-    "one pass of a good preconditioner": {"tape.evaluation.solvers.user._FEW": 0},
-    "assembling at a low degree": {"tape.evaluation.solvers.equation._LOW_DEGREE": -1},
-    "old factors": {"tape.evaluation.solvers.direct._LARGE": math.inf},
+#: The same for the linear solvers, whose solves differ too much in cost to be counted. Each has
+#: a name in ``firedrake_ipprox``, the value that turns it off, and the cases that it is timed on.
+TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
+    "the feedback": (
+        "tape.kkt.choice.AssembledProblem._feedback",
+        lambda problem: "it is off",
+        ("stokes", "elasticity", "multigrid"),
+    ),
+    "the low-rank model": ("core.linear.low_rank._MOST", 0, ("coefficient", "impedance")),
+    "only a trace of mass beside derivatives": (
+        "tape.kkt.control_block.TRACE",
+        1.0,
+        ("coefficient", "impedance"),
+    ),
+    "loose tangents and adjoints": (
+        "tape.kkt.choice._ROUGH",
+        1e-10,
+        ("elasticity", "coefficient", "impedance"),
+    ),
+    "UMFPACK in 2-D": (
+        "tape.evaluation.solvers.packages._UMFPACK_ENTRIES",
+        0,
+        ("drift", "2-D contact", "windy heat"),
+    ),
+    "a rough predictor": (
+        "tape.kkt.all_at_once._ESTIMATE",
+        1.0,
+        ("multigrid", "3-D multigrid", "elasticity"),
+    ),
+    "the last step's directions": ("tape.kkt.feedback._DEAR", math.inf, ("stokes", "elasticity")),
+    "relaxing stiff nodes": (
+        "tape.evaluation.solvers.closed_loop._Solver._relaxed",
+        lambda solver, rhs: 0 * rhs,
+        ("stokes", "elasticity", "multigrid"),
+    ),
+    "one pass of a good preconditioner": (
+        "tape.evaluation.solvers.user._FEW",
+        0,
+        ("multigrid", "3-D multigrid", "elasticity"),
+    ),
+    "assembling at a low degree": (
+        "tape.evaluation.solvers.equation._LOW_DEGREE",
+        -1,
+        ("matrix-free", "matrix-free multigrid"),
+    ),
+    "old factors": ("tape.evaluation.solvers.direct._LARGE", math.inf, ("id2", "cube", "contact")),
 }
-#: The cases that they are timed on.
-TIMED_CASES = {"stokes": 12, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
-TIMED_CASES |= {"multigrid": 64, "3-D multigrid": 16, "heat": 16, "cube": 16, "contact": 16}
-TIMED_CASES |= {"id2": 128, "drift": 96, "2-D contact": 96, "windy heat": 24}
-
-
-@contextmanager
-def changed(changes: dict[str, Any], package: str) -> Iterator[None]:
-    with ExitStack() as stack:
-        for name, value in changes.items():
-            stack.enter_context(patch(f"{package}.{name}", value))
-        yield
+#: Those that act only on several ranks.
+TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
+    "substructuring": (
+        "tape.evaluation.solvers.substructuring._MOST_RANKS",
+        0,
+        ("id2", "drift", "heat"),
+    ),
+}
+#: The cells a side of those cases.
+SIZES = {"stokes": 8, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
+SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "cube": 16}
+SIZES |= {"contact": 16, "id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
 
 
 def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:
-    with changed(changes, "firedrake_ipprox.core"):
+    with ExitStack() as stack:
+        for name, value in changes.items():
+            stack.enter_context(patch(f"firedrake_ipprox.core.{name}", value))
         return {name: gauge.measure(name) for name in gauge.CASES}
 
 
-def seconds(changes: dict[str, Any]) -> dict[str, float]:
-    with changed(changes, "firedrake_ipprox"):
-        return {name: timed(ours, name, n, 1)[0] for name, n in TIMED_CASES.items()}
-
-
-def slower_without(strategy: str, now: dict[str, float]) -> Sequence[Any]:
-    ratios = {name: taken / now[name] for name, taken in seconds(TIMED[strategy]).items()}
-    most = ", ".join(f"{n} {ratios[n]:.2f}" for n in sorted(now, key=lambda n: -ratios[n])[:3])
-    return strategy, most, geometric_mean([*ratios.values()])
+def slower_without(name: str, value: Any, cases: Sequence[str]) -> str:
+    """For each case, the seconds with ``name`` set to ``value``, over those as it is."""
+    runs = ours, patch(f"firedrake_ipprox.{name}", value)(ours)
+    ratios = []
+    for case in cases:
+        (on, _), (off, _) = in_turns(runs, case, SIZES[case])
+        ratios.append(f"{case}: {off / on:.2f}")
+    return "; ".join(ratios)
 
 
 def geometric_mean(values: Sequence[float]) -> float:
@@ -188,7 +220,7 @@ def without(strategy: str, now: dict[str, gauge.Outcome]) -> Sequence[Any]:
     off = outcomes(STRATEGIES[strategy])
     ratios = {name: off[name].solves / now[name].solves for name in now}
     saved = sorted((name for name in now if ratios[name] > 1 / 0.9), key=lambda n: -ratios[n])
-    most = ", ".join(f"{name} {ratios[name]:.2f}" for name in saved[:2])
+    most = "; ".join(f"{name}: {ratios[name]:.2f}" for name in saved[:2])
     failed = sum(off[name].failed - now[name].failed for name in now)
     return strategy, failed, len(saved), most, geometric_mean([*ratios.values()])
 
@@ -198,14 +230,14 @@ if __name__ == "__main__":
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
     parser.add_argument("--timed", action="store_true", help="time those of the linear solvers")
     arguments = parser.parse_args()
-    chosen, known = arguments.strategies, TIMED if arguments.timed else STRATEGIES
+    timed = TIMED if COMM_WORLD.size == 1 else TIMED_IN_PARALLEL
+    chosen, known = arguments.strategies, timed if arguments.timed else STRATEGIES
     chosen = [*known] if chosen == ["all"] else chosen
     if unknown := set(chosen) - set(known):
         parser.error(f"no strategy {unknown.pop()!r}; there are {'; '.join(known)}")
     if arguments.timed:
-        times = seconds({})
-        rows = (slower_without(strategy, times) for strategy in chosen or TIMED)
-        table("Ablation, by seconds", ("without", "the most", "mean seconds"), rows)
+        rows = ((strategy, slower_without(*timed[strategy])) for strategy in chosen or timed)
+        table("Ablation, by seconds", ("without", "seconds, over those with it"), rows)
         parser.exit()
     now = outcomes({})
     header = "case", "failed", "steps", "solves", "over the baseline"

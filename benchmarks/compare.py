@@ -10,7 +10,7 @@ import peers
 from cases import elliptic, square
 from designs import DESIGNS
 from larger import Waves, named
-from measure import figures_of, forward, isolated, ours, stopwatch, table, timed
+from measure import figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -32,9 +32,8 @@ def ipopt() -> Rows:
     cases = [(name, 128) for name in ("id1", "id2", "hard")]
     cases += [(name, n) for name in ("cube", "contact") for n in (16, 24)]
     for name, n in [*cases, ("heat", 32)]:
-        repeats = 1 if n in (24, 32) else 3
-        mine, result = timed(ours, name, n, repeats)
-        theirs, peer = timed(peers.ipopt, name, n, repeats)
+        repeats = 1 if n in (24, 32) else 5
+        (mine, result), (theirs, peer) = in_turns([ours, peers.ipopt], name, n, repeats)
         steps, error = (result.inner_iterations, peer.steps), result.objective / peer.objective - 1
         solves = mine / forward(named(name, n))
         yield f"{name}, n = {n}", *steps, mine, theirs, theirs / mine, f"{abs(error):.0e}", solves

@@ -1,5 +1,6 @@
 """Time loops, multigrid, contact and waveform inversion, as a user would write them."""
 
+from dataclasses import replace
 from typing import Any
 
 import cases
@@ -8,7 +9,7 @@ from cases import Case
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
-from solvers import MULTIGRID, SCRIPTS
+from solvers import MATRIX_FREE, MULTIGRID, SCRIPTS
 
 from firedrake_ipprox import Result, StateConstraint, minimize
 
@@ -187,6 +188,7 @@ def named(name: str, n: int) -> Any:
     makers = SCRIPTS | {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
+        "matrix-free multigrid": lambda n: replace(multigrid(n), parameters=MATRIX_FREE),
         "contact": contact,
         "2-D contact": lambda n: contact(n, 2),
         "drift": drift,

@@ -31,19 +31,27 @@ def stopwatch(run: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, outcome
 
 
+def in_turns(
+    runs: Sequence[Callable[[Any], Any]], name: str, n: int, repeats: int = REPEATS
+) -> list[tuple[float, Any]]:
+    """The median seconds of each run, each time on a new mesh, and its last outcome.
+
+    The runs take turns, as a machine's speed drifts. A tiny mesh compiles the kernels first.
+    """
+    for run in runs:
+        run(named(name, 8 if "multigrid" in name else 4))
+    rounds = [[stopwatch(run, named(name, n)) for run in runs] for _ in range(repeats)]
+    return [
+        (median(seconds for seconds, _ in turns), turns[-1][1])
+        for turns in zip(*rounds, strict=True)
+    ]
+
+
 def timed(
     run: Callable[[Any], Any], name: str, n: int, repeats: int = REPEATS
 ) -> tuple[float, Any]:
-    """The median seconds of ``run``, each time on a new mesh, and its last outcome.
-
-    A run on a tiny mesh compiles the kernels first.
-    """
-    run(named(name, 8 if "multigrid" in name else 4))
-    seconds = []
-    for _ in range(repeats):
-        taken, outcome = stopwatch(run, named(name, n))
-        seconds.append(taken)
-    return median(seconds), outcome
+    """The same for a single run."""
+    return in_turns([run], name, n, repeats)[0]
 
 
 def ours(case: Any) -> Any:
