@@ -9,6 +9,7 @@ import argparse
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from operator import methodcaller
 from typing import Any
 from unittest.mock import patch
 
@@ -197,11 +198,11 @@ def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:
 
 def slower_without(name: str, value: Any, cases: Sequence[str]) -> str:
     """For each case, the seconds with ``name`` set to ``value``, over those as it is."""
-    runs = ours, patch(f"firedrake_ipprox.{name}", value)(ours)
+    runs = ours, patch(f"firedrake_ipprox.{name}", value)(methodcaller("solve"))
     ratios = []
     for case in cases:
-        (on, _), (off, _) = in_turns(runs, case, SIZES[case])
-        ratios.append(f"{case}: {off / on:.2f}")
+        (on, _), (off, result) = in_turns(runs, case, SIZES[case])
+        ratios.append(f"{case}: {off / on:.2f}" + ", and fails" * (not result.success))
     return "; ".join(ratios)
 
 

@@ -1,6 +1,6 @@
 """Time loops, multigrid, contact and waveform inversion, as a user would write them."""
 
-from dataclasses import replace
+import dataclasses
 from typing import Any
 
 import cases
@@ -188,7 +188,9 @@ def named(name: str, n: int) -> Any:
     makers = SCRIPTS | {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
-        "matrix-free multigrid": lambda n: replace(multigrid(n), parameters=MATRIX_FREE),
+        "matrix-free multigrid": lambda n: dataclasses.replace(
+            multigrid(n), parameters=MATRIX_FREE
+        ),
         "contact": contact,
         "2-D contact": lambda n: contact(n, 2),
         "drift": drift,
