@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..problem.ranks import Array, Operator, Ranks
 from ..problem.storage import Storage
@@ -34,6 +35,9 @@ class ConjugateGradients:
     Each direction is made conjugate to all stored ones. That keeps the method
     sound when barrier terms spread the spectrum over many decades, lets the
     preconditioner change, and gives later right-hand sides a head start.
+    Inexact actions are not symmetric, so a step along a new direction would undo a little of
+    the earlier ones. It is combined with them so that it does not, as in Saad's full
+    orthogonalisation method.
     An action's by-product, of length ``extra``, is carried along to the solution.
     ``everyone`` spans all ranks that share in an action.
     """
@@ -48,6 +52,8 @@ class ConjugateGradients:
         self._directions, self._images, self._extras = (
             Rows(storage, capacity, length) for length in (size, size, extra)
         )
+        #: The products of each direction with the later images.
+        self._overlaps = np.zeros((capacity, capacity))
         self._stored = 0
         self.iterations = 0
 
@@ -60,10 +66,10 @@ class ConjugateGradients:
         maxiter: int,
     ) -> tuple[Array, Array]:
         """The solution and its by-product, once the dual residual is ``small``."""
-        weights = self.ranks.add(self._directions.dots(self._stored, rhs))
-        x, extra = self._directions.combined(weights), self._extras.combined(weights)
-        residual = rhs - self._images.combined(weights)
-        gains = [float(weights @ weights)]
+        x, extra = np.zeros_like(rhs), np.zeros(self._extras.array.shape[1])
+        weights, residual = np.zeros(len(self._overlaps)), rhs.copy()
+        slopes = self.ranks.add(self._directions.dots(self._stored, rhs))
+        gains = [self._move(slopes, weights, residual)]
         for _ in range(maxiter):
             # An inexact operator leaves a residual that further directions do not reduce.
             stagnant = sum(gains[-_FEWEST:]) < _NEGLIGIBLE * sum(gains)
@@ -72,14 +78,16 @@ class ConjugateGradients:
                 break
             if (direction := self._new_part(precondition(residual))) is None:
                 break
-            weight, k = self._extend(action, direction, residual), self._stored - 1
-            gains.append(weight**2)
-            x += weight * self._directions.array[k]
-            extra += weight * self._extras.array[k]
-            residual -= weight * self._images.array[k]
+            if self._stored == len(weights):
+                # Once full, the last slot turns over, which leaves deflated CG.
+                x += weights[-1] * self._directions.array[-1]
+                extra += weights[-1] * self._extras.array[-1]
+                weights[-1], self._stored = 0.0, self._stored - 1
+            gains.append(self._move(self._extend(action, direction, residual), weights, residual))
         else:
             small(residual)
-        return x, extra
+        used = weights[: self._stored]
+        return x + self._directions.combined(used), extra + self._extras.combined(used)
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -89,6 +97,18 @@ class ConjugateGradients:
     def forget(self) -> None:
         """Drop the directions, as the operator has changed. ``iterations`` counts on."""
         self._stored = 0
+
+    def _move(self, slopes: Array, weights: Array, residual: Array) -> float:
+        """Add to the directions' ``weights``, so that ``residual`` loses its ``slopes`` along them.
+
+        Returns the squared norm of those.
+        """
+        if k := self._stored:
+            overlaps = self._overlaps[:k, :k]
+            step = solve_triangular(overlaps, slopes, unit_diagonal=True, check_finite=False)
+            weights[:k] += step
+            residual -= self._images.combined(step)
+        return float(slopes @ slopes)
 
     def _new_part(self, direction: Array) -> Array | None:
         """The part of ``direction`` that is conjugate to the stored ones, unless only round-off."""
@@ -105,17 +125,18 @@ class ConjugateGradients:
                 size = self.ranks.dot(direction, direction)
         return direction if size > _NEGLIGIBLE * before else None
 
-    def _extend(self, action: Action, direction: Array, residual: Array) -> float:
-        """Store ``direction`` with unit curvature, and return its weight in the solution."""
+    def _extend(self, action: Action, direction: Array, residual: Array) -> Array:
+        """Store ``direction`` with unit curvature. Returns the residual's slopes along all."""
         image, extra = action(direction)
         self.iterations += 1
-        value, slope = self.ranks.dots((direction, image), (direction, residual))
+        k, own = self._stored, (direction @ image, direction @ residual)
+        sums = self.ranks.add(np.append(self._directions.dots(k, image), own))
+        value, slope = map(float, sums[k:])
         if not value > 0:
             raise NegativeCurvature(direction, value)
-        # Once full, the last slot turns over, which leaves deflated CG.
-        k = min(self._stored, len(self._directions.array) - 1)
         scale = 1.0 / math.sqrt(value)
         self._directions.array[k], self._images.array[k] = scale * direction, scale * image
         self._extras.array[k] = scale * extra
+        self._overlaps[:k, k] = scale * sums[:k]
         self._stored = k + 1
-        return scale * slope
+        return np.append(np.zeros(k), scale * slope)

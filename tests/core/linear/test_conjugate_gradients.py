@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from firedrake_ipprox.core.linear import conjugate_gradients
 from firedrake_ipprox.core.linear.conjugate_gradients import ConjugateGradients, NegativeCurvature
 from firedrake_ipprox.core.problem.ranks import Ranks
 from firedrake_ipprox.core.problem.storage import Storage
@@ -39,6 +40,24 @@ def test_a_wide_spectrum_takes_no_more_iterations_than_unknowns(solver, rhs):
     x, extra = solve(solver, A, rhs)
     assert x == pytest.approx(np.linalg.solve(A, rhs), rel=1e-5)
     assert extra == pytest.approx(2 * x[:2]) and solver.iterations <= SIZE
+
+
+def test_an_operator_that_is_not_quite_symmetric_is_solved_as_quickly(solver, rhs):
+    noise = np.random.default_rng(2).normal(size=(SIZE, SIZE))
+    A = matrix(np.logspace(0, 4, SIZE)) + 0.01 * noise
+    for b in rhs, rhs[::-1]:
+        assert solve(solver, A, b)[0] == pytest.approx(np.linalg.solve(A, b), abs=1e-8)
+    assert solver.iterations <= SIZE
+
+
+def test_more_directions_than_can_be_stored(monkeypatch, rhs):
+    monkeypatch.setattr(conjugate_gradients, "_MEMORY_BYTES", 0)
+    solver = ConjugateGradients(Ranks(), SIZE, 2, Ranks(), Storage())
+    A = matrix(np.logspace(0, 2, SIZE))
+    for b in rhs, rhs[::-1]:
+        x, extra = solve(solver, A, b)
+        assert x == pytest.approx(np.linalg.solve(A, b), abs=1e-8)
+        assert extra == pytest.approx(2 * x[:2]) and len(solver.pairs[0]) < solver.iterations
 
 
 def test_each_distinct_eigenvalue_takes_one_iteration(solver, rhs):

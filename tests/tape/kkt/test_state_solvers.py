@@ -73,6 +73,13 @@ def test_an_inverse_problem_with_total_variation(unfactorised, make, n):
     assert per_step(result) <= 16
 
 
+@pytest.mark.parametrize("make, n", [(solvers.coefficient, 6), (solvers.impedance, 4)])
+def test_a_budget_without_room_for_the_low_rank_model_costs_few_steps(make, n):
+    roomy, tight = make(n).solve(), make(n).solve({"memory": 0.001})
+    assert tight.success and tight.objective == pytest.approx(roomy.objective, rel=1e-5)
+    assert tight.inner_iterations <= roomy.inner_iterations + 5
+
+
 @pytest.mark.parametrize("degree, kind", [(1, "seqaij"), (3, "python")])
 def test_a_matrix_free_operator_is_assembled_only_at_a_low_degree(monkeypatch, degree, kind):
     kinds, apply = set(), UserSolver.apply
