@@ -173,7 +173,6 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         -1,
         ("matrix-free", "matrix-free multigrid"),
     ),
-    "old factors": ("tape.evaluation.solvers.direct._LARGE", math.inf, ("id2", "cube", "contact")),
 }
 #: Those that act only on several ranks.
 TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
@@ -185,8 +184,8 @@ TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
 }
 #: The cells a side of those cases.
 SIZES = {"stokes": 8, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
-SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "cube": 16}
-SIZES |= {"contact": 16, "id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
+SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32}
+SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
 
 
 def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:

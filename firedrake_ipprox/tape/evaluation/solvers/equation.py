@@ -151,7 +151,7 @@ class Equation:
         place = self.pivot.place(names)
         if place not in self._solvers:
             self._solvers[place] = (
-                DirectSolver(self.pivot, setup, lags=not self.linear and place is not None)
+                DirectSolver(self.pivot, setup)
                 if setup.direct
                 else UserSolver(self.pivot, self.iterative, self.approximation, self.free)
             )

@@ -78,8 +78,3 @@ def suits(choice: Parameters, ranks: Ranks, matrix: Sparse, symmetric: bool) -> 
 def is_lean(choice: Parameters) -> bool:
     """Whether a back-solve costs little more than reading the factors."""
     return choice.get("pc_factor_mat_solver_type") != "mumps"
-
-
-def worth(choice: Parameters, dimension: int) -> int:
-    """About how many back-solves cost as much as the factorisation of a large matrix."""
-    return 25 if is_lean(choice) or dimension == 3 else 2

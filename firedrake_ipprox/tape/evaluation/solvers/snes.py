@@ -86,7 +86,7 @@ class Newton:
         """One more step costs a factorised solver little, as its residual is at hand."""
         if not (self._solver.setup.direct and self._solver.prepared):
             return self._y
-        step = self._free * self._solver.solve(self._r, accuracy=INEXACT)
+        step = self._free * self._solver.solve(self._r)
         size, scale = self._state.norms(step, self._y).sum(axis=1)
         return self._y - step if size <= _STAGNANT_LOAD * scale else self._y
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from cases import cube
 from firedrake import *
 from firedrake.adjoint import *
 from support import solved
 
 from firedrake_ipprox.core.problem.ranks import Ranks
-from firedrake_ipprox.tape.evaluation.solvers import direct
 from firedrake_ipprox.tape.evaluation.solvers.linear import Factorisation
 from firedrake_ipprox.tape.evaluation.solvers.packages import cholesky
 
@@ -39,15 +37,3 @@ def test_a_factorisation_that_has_failed_works_again_on_a_positive_matrix():
         assemble(a, tensor=matrix)
         if factors.set_up() or value > 0:
             assert np.allclose(factors.solve(load), 1 / value)
-
-
-def test_old_factors_serve_while_a_jacobian_hardly_changes(monkeypatch):
-    counts, factorise = [], direct.DirectSolver._factorise
-    monkeypatch.setattr(
-        direct.DirectSolver, "_factorise", lambda *both: counts.append(factorise(*both))
-    )
-    fresh, every = cube(5).solve({"preconditioner": "control"}), len(counts)
-    monkeypatch.setattr(direct, "_LARGE", 0)
-    result = cube(5).solve({"preconditioner": "control"})
-    assert result.success and result.objective == pytest.approx(fresh.objective, rel=1e-9)
-    assert len(counts) - every <= 0.7 * every
