@@ -157,7 +157,11 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         1.0,
         ("multigrid", "3-D multigrid", "elasticity"),
     ),
-    "the last step's directions": ("tape.kkt.feedback._DEAR", math.inf, ("stokes", "elasticity")),
+    "the last step's directions": (
+        "tape.kkt.feedback._DEAR",
+        math.inf,
+        ("stokes", "bounded stokes"),
+    ),
     "relaxing stiff nodes": (
         "tape.evaluation.solvers.closed_loop._Solver._relaxed",
         lambda solver, rhs: 0 * rhs,
@@ -183,8 +187,8 @@ TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
     ),
 }
 #: The cells a side of those cases.
-SIZES = {"stokes": 8, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
-SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32}
+SIZES = {"stokes": 16, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
+SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "bounded stokes": 24}
 SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
 
 

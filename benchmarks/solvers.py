@@ -101,6 +101,15 @@ def stokes(n: int, parameters: Any = FIELDSPLIT) -> Script:
     return Script(f, [w], _running([solver], cost), arguments, 50 * vortex)
 
 
+def bounded_stokes(n: int) -> Script:
+    """The same with a lower bound on the horizontal velocity, in place of the cap."""
+    script = stokes(n)
+    horizontal = split(script.states[0])[0][0]
+    return dataclasses.replace(
+        script, arguments=lambda: {"constraints": StateConstraint(horizontal, lower=-0.6)}
+    )
+
+
 def elasticity(n: int, parameters: Any = GAMG) -> Script:
     """A body force bends a clamped cube, whose vertical displacement has a bound."""
     mesh = UnitCubeMesh(n, n, n)
@@ -208,6 +217,7 @@ SCRIPTS: dict[str, Callable[[int], Script]] = {
     "elasticity": elasticity,
     "coefficient": coefficient,
     "impedance": impedance,
+    "bounded stokes": bounded_stokes,
     "matrix-free": matrix_free,
     "10 capped samples": lambda n: capped_samples(n, 10),
     "100 capped samples": lambda n: capped_samples(n, 100),
