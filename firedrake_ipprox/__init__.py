@@ -25,7 +25,9 @@ from .regularizers import (
     TotalVariation,
 )
 from .tape.evaluation.graph.failures import StorageError
+from .tape.reading.constraints.mesh_quality import MeshQuality
 from .tape.reading.constraints.state_constraint import StateConstraint
+from .tape.reading.controls.shape_control import ShapeControl
 from .tape.reading.norms.terms import GroupL2Norm, L1Norm
 from .tape.reading.script.errors import ReplayError, ReplayWarning
 
@@ -45,6 +47,7 @@ __all__ = [
     "L2Norm",
     "LogKernel",
     "LogLikeKernel",
+    "MeshQuality",
     "Nodes",
     "NotConvergedError",
     "NuclearNorm",
@@ -55,6 +58,7 @@ __all__ = [
     "ReplayWarning",
     "Result",
     "ScriptFunctional",
+    "ShapeControl",
     "SquaredL2Norm",
     "StartError",
     "StateConstraint",

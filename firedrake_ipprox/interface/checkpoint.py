@@ -163,6 +163,7 @@ class Checkpoint:
         self._on_disk(lambda: probe(self.ranks, self.path.parent, size), size)
         try:
             with (
+                self.model.shapes.at_first(),
                 distinctly_named(self._meshes),
                 fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file,
             ):
@@ -282,7 +283,10 @@ class Checkpoint:
 
     def _control(self, description: dict[str, Any], what: str) -> Array:
         pieces, meshes = [], {}
-        with fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file:
+        with (
+            self.model.shapes.at_first(),
+            fd.CheckpointFile(str(self.path), "r", comm=self.ranks.comm) as file,
+        ):
             for end, part in self._parts.items():
                 name = f"{what}_{end}"
                 if part.scalar:

@@ -28,6 +28,7 @@ from .confirmation.on_tape import TapeCheck
 from .display import Display
 from .infeasibility import lack_of_room, violations
 from .interrupts import RollCall, deferred_interrupt, wants_to_stop
+from .mesh_advice import mesh_advice
 from .request import Posed, Request
 from .result import InfeasibleError, Interrupted, Result
 from .script_functional import ScriptFunctional
@@ -124,6 +125,9 @@ class _Job:
             run.end("interrupted", "Interrupted. The tape and result are at the last iterate.")
         if run.status == "infeasible":
             run.message += self._violation(run)
+        elif run.iterate:
+            for note in mesh_advice(self.model, run):
+                run.note(note)
         self.display.finish(run)
         return self._result(run)
 
@@ -225,6 +229,7 @@ class _Job:
                 for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)
             ],
             duals=[parts[0] if len(parts) == 1 else parts for parts in duals],
+            shapes=self.model.coordinates(iterate.point.values.memento),
             model=self.model.name,
             checked=self.check.checked,
             notes=list(self.display.notes),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,7 @@ from pyadjoint.enlisting import Enlist
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from firedrake_ipprox.tape.evaluation.graph.variables import is_real
+from firedrake_ipprox.tape.reading.script.shapes import Coordinates, placed
 
 from .result import Result
 
@@ -51,18 +53,23 @@ def plot_history(result: Result | Mapping[str, Any], axes: Any = None) -> Any:
     return axes
 
 
-def _sampled(field: Any) -> tuple[list[Array], Array]:
-    """A grid over the mesh, through its middle in 3-D, and the field there; NaN outside."""
+def _sampled(field: Any, exactly: bool = False) -> tuple[list[Array], Array]:
+    """A grid over the mesh, through its middle in 3-D, and the field there; NaN outside.
+
+    Unless the outline is wanted ``exactly``, points near the mesh count as inside.
+    """
     mesh = field.function_space().mesh()
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     ranks, dimension = Ranks(mesh.comm), mesh.geometric_dimension
     ends = [(ranks.min(column), ranks.max(column)) for column in points.T]
     lines = [np.linspace(*end, _PIXELS + 2)[1:-1] for end in ends[:2]]
     grid = np.meshgrid(*lines, *([np.mean(end)] for end in ends[2:]), indexing="ij")
-    probe = fd.PointEvaluator(
-        mesh, np.reshape(grid, (dimension, -1)).T, missing_points_behaviour="ignore"
-    )
-    return lines, np.reshape(probe.evaluate(field), [_PIXELS] * len(lines))
+    points, own = np.reshape(grid, (dimension, -1)).T, mesh.tolerance
+    try:
+        probe = fd.PointEvaluator(mesh, points, 1e-8 if exactly else own, "ignore")
+        return lines, np.reshape(probe.evaluate(field), [_PIXELS] * len(lines))
+    finally:
+        mesh.tolerance = own
 
 
 @no_annotations
@@ -108,11 +115,44 @@ def plot_field(field: Any, axes: Any = None, title: str = "") -> Any:
     return axes
 
 
+def _plot_shapes(shape: Coordinates, axes: Any) -> None:
+    """The first outline over the last mesh. In 3-D and in parallel, both are sampled."""
+    from firedrake import pyplot as native
+
+    mesh = shape.first.function_space().mesh()
+    is_plain = mesh.geometric_dimension == mesh.topological_dimension == 2 and mesh.comm.size == 1
+    ones = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    for label, (colour, style) in {"last": ("C0", "solid"), "first": ("C3", "dashed")}.items():
+        with placed([getattr(shape, label)]):
+            outline = []
+            if is_plain:
+                cells = {"linewidths": 0.3, "edgecolors": "0.5", "visible": label == "last"}
+                _, *outline = native.triplot(mesh, axes=axes, interior_kw=cells)
+                for part in outline:
+                    part.set(color=colour, linestyle=style, linewidth=1.5, label=None)
+            if not outline:  # Firedrake draws only the facets that have markers
+                lines, samples = _sampled(ones, exactly=True)
+                _plot_outline(axes, lines, np.isfinite(samples), colour, style)
+        axes.plot([], color=colour, linestyle=style, label=label)
+    axes.set(title="shape", aspect="equal")
+    axes.legend(fontsize="small", loc="upper right")
+
+
+def _plot_outline(axes: Any, lines: list[Array], inside: Array, colour: str, style: str) -> None:
+    lines = [np.pad(line, 1, "reflect", reflect_type="odd") for line in lines]
+    levels = np.pad(1.0 * inside, 1)
+    if len(lines) == 1:
+        axes.plot(*lines, levels, color=colour, linestyle=style)
+    else:
+        axes.contour(*lines, levels.T, [0.5], colors=colour, linestyles=style)
+
+
 @no_annotations
 def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) -> Any:
     """Draw the controls, one constraint's state and multiplier, and the history.
 
-    The figure is returned, and saved by rank 0 if ``filename`` is given.
+    If the control moves a mesh, its first and last shape come first, and fields are drawn on the
+    last. The figure is returned, and saved by rank 0 if ``filename`` is given.
     """
     panels = [("control", control) for control in Enlist(result.control)]
     if result.states:
@@ -128,16 +168,20 @@ def plot_result(result: Result, filename: Any = None, *, constraint: int = 0) ->
         for part in field.subfunctions
         if not is_real(part.function_space())
     ]
-    columns = 2 if len(panels) == 3 else min(len(panels) + 1, 3)
-    rows = -(-(len(panels) + 1) // columns)
+    drawings = [partial(_plot_shapes, shape) for shape in result.shapes]
+    drawings += [partial(plot_field, field, title=title) for title, field in panels]
+    drawings.append(partial(plot_history, result))
+    columns = 2 if len(drawings) == 4 else min(len(drawings), 3)
+    rows = -(-len(drawings) // columns)
     figure, grid = _pyplot().subplots(
         rows, columns, figsize=(4.4 * columns, 3.5 * rows), layout="constrained", squeeze=False
     )
-    for (title, field), axes in zip(panels, grid.flat, strict=False):
-        plot_field(field, axes, title)
-    plot_history(result, grid.flat[len(panels)])
-    for axes in grid.flat[len(panels) + 1 :]:
+    with placed(shape.last for shape in result.shapes):
+        for draw, axes in zip(drawings, grid.flat, strict=False):
+            draw(axes=axes)
+    for axes in grid.flat[len(drawings) :]:
         axes.remove()
-    if filename is not None and (panels[0][1].comm if panels else fd.COMM_WORLD).rank == 0:
+    fields = [field for _, field in panels] + [shape.first for shape in result.shapes]
+    if filename is not None and (fields[0].comm if fields else fd.COMM_WORLD).rank == 0:
         figure.savefig(filename, dpi=100)
     return figure

@@ -21,6 +21,7 @@ from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.evaluation.spaces.transfer import transfer
 from firedrake_ipprox.tape.model import Model
 from firedrake_ipprox.tape.reading.controls.vector import Controls
+from firedrake_ipprox.tape.reading.script.shapes import placed
 
 from .result import Result
 
@@ -60,7 +61,11 @@ class Posed:
         """The multipliers of an earlier result, where the constraints correspond."""
         bounded, multiplier = self.model.bounded, None
         if len(earlier.multiplier_densities) == len(bounded):
-            with suppress(ValueError, NotImplementedError):
+            with (
+                suppress(ValueError, NotImplementedError),
+                placed(shape.first for shape in earlier.shapes),
+                self.model.shapes.at_first(),
+            ):
                 pairs = zip(earlier.multiplier_densities, bounded, strict=True)
                 signed = np.concatenate(
                     [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
@@ -78,12 +83,13 @@ def start_of(controls: Controls, earlier: Result | None) -> Array:
         try:
             if len(values) != len(starts):
                 raise ValueError(f"it has {len(values)} control(s), not {len(starts)}")
-            pieces = [
-                start if k in controls.frozen else transfer(value, variable, start)
-                for k, (value, variable, start) in enumerate(
-                    zip(values, controls.variables, starts, strict=True)
-                )
-            ]
+            with placed(shape.first for shape in earlier.shapes):
+                pieces = [
+                    start if k in controls.frozen else transfer(value, variable, start)
+                    for k, (value, variable, start) in enumerate(
+                        zip(values, controls.variables, starts, strict=True)
+                    )
+                ]
         except ValueError as error:
             raise ValueError(
                 f"Cannot use warm_start: {error}. Pass a Result of the same problem, on any mesh."

@@ -12,6 +12,7 @@ from firedrake_ipprox.core.outer.run import Record, Run
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.problem.scaling import Tolerance
 from firedrake_ipprox.tape.reading.script.errors import ReplayError
+from firedrake_ipprox.tape.reading.script.shapes import Coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,9 @@ class Result:
         For each ``TotalVariation``, and each norm with ``of=``, a Function (primal) or a
         float :math:`p` with :math:`|p| \le 1`, which is :math:`q / |q|` where the norm's
         argument :math:`q` does not vanish. With a gradient and jumps, it is a pair.
+    shapes
+        For each mesh that the control moves, a pair of Functions: its coordinates before that
+        (``first``), and at ``control`` (``last``).
     outer_iterations, inner_iterations
         The number of barrier subproblems, and of steps in all of them.
     evaluations
@@ -96,6 +100,7 @@ class Result:
     infeasibility: float = 0.0
     duals: list[Any] = field(default_factory=list, repr=False)
     checked: str = "tape"
+    shapes: list[Coordinates] = field(default_factory=list, repr=False)
 
     @classmethod
     def of(cls, run: Run, sign: float, **described: Any) -> Result:

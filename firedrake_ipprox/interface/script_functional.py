@@ -27,6 +27,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from firedrake_ipprox.core.problem.ranks import Ranks
 from firedrake_ipprox.tape.evaluation.graph.variables import read, same, write
 from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constraints
+from firedrake_ipprox.tape.reading.controls.shape_control import ShapeControl
 from firedrake_ipprox.tape.reading.controls.vector import Controls, communicator
 from firedrake_ipprox.tape.reading.script.errors import ReplayError
 from firedrake_ipprox.tape.reading.script.recording_tape import RecordingTape
@@ -68,7 +69,8 @@ class ScriptFunctional(AbstractReducedFunctional):
         :func:`minimize`. It must give the same result each time for the same controls.
     controls
         A Function, a float, a ``Control``, or a list of them. Their present values are the start,
-        and the script is run there at once. A ``Control`` can name a Riesz map.
+        and the script is run there at once. A ``Control`` can name a Riesz map. A
+        :class:`ShapeControl` moves its mesh before each run. After a run, a mesh is as it was.
 
     Attributes
     ----------
@@ -119,27 +121,33 @@ class ScriptFunctional(AbstractReducedFunctional):
             return recording
 
     @contextmanager
-    def recording(self, values: Sequence[Any]) -> Iterator[Recording]:
-        """As ``record``, with that tape as the working one."""
+    def recording(self, values: Sequence[Any], guarded: bool = False) -> Iterator[Recording]:
+        """As ``record``, with that tape as the working one; see ``RecordingTape``."""
         if len(values) != len(self._own):
             raise ValueError(f"Expected a value for each of the {len(self._own)} control(s).")
         # The new tape has no files, unless the script enables them.
         with (
             stop_annotating(),
             stop_disk_checkpointing(),
-            set_working_tape(RecordingTape()) as tape,
+            set_working_tape(RecordingTape(guarded)) as tape,
         ):
             arguments = list(map(_copy, self._own, values))
             controls = [Control(a, c.riesz_map) for a, c in zip(arguments, self._own, strict=True)]
             for control in controls:  # the script may write into its arguments
                 control.update(control.control)
+                tape.watch(control.control)
             with stop_annotating(), PETSc.Log.Event("ipprox taping"):
                 continue_annotation()
                 try:
+                    for own, argument in zip(self._own, arguments, strict=True):
+                        if isinstance(own, ShapeControl):
+                            own.deform(argument)
                     returned = self.script(*arguments)
                 except Exception as error:
                     error.add_note("A ScriptFunctional runs its script with annotation on.")
                     raise
+                finally:
+                    tape.put_meshes_back()
                 J, constraints, regularizer = _unpacked(returned)
             functional = ReducedFunctional(J, controls, scale=self.scale, tape=tape)
             yield Recording(functional, constraints, regularizer)

@@ -16,13 +16,14 @@ from firedrake_ipprox.core.problem.kernels import Kernel
 from firedrake_ipprox.core.regularizers.all_controls import Regularization
 from firedrake_ipprox.regularizers import Regularizer
 
-from .evaluation.graph.node import Node
+from .evaluation.graph.node import Node, State
 from .evaluation.graph.problem import GraphProblem
 from .evaluation.graph.variables import Variable
 from .kkt.choice import AssembledProblem
 from .reading.constraints.quantities import Bounded, integral_node
 from .reading.controls.callbacks import Listener
 from .reading.publishing import publish
+from .reading.script.shapes import Coordinates
 from .reading.script.transcript import Version
 from .reading.scripts import Scripts
 from .reading.survey import Survey
@@ -43,6 +44,7 @@ class Model:
         self.options, self.sign = options, sign
         self._survey = survey = Survey(functional, constraints, terms)
         self.team, self.controls, self.norms = survey.team, survey.controls, survey.norms
+        self.shapes = survey.shapes
         self.scripts = Scripts(survey, options)
         self.bounded: list[Bounded] = []
         self._smooth: list[tuple[Any, Any, Variable]] = []
@@ -52,19 +54,23 @@ class Model:
 
         ``nodal`` ignores the controls' Riesz maps.
         """
-        penalty, self._smooth, notes = self.controls.penalty(
-            self._survey.terms,
-            self.team.controls,
-            self.options.options_prefix,
-            nodal,
-            bool(self.norms),
-        )
+        with self.shapes.at_first():
+            penalty, self._smooth, notes = self.controls.penalty(
+                self._survey.terms,
+                self.team.controls,
+                self.options.options_prefix,
+                nodal,
+                bool(self.norms),
+            )
         self._survey.notes += notes
         return penalty
 
     def barrier(self, problem: GraphProblem, kernel: Kernel) -> Barrier:
         """The inequalities, with the bounds as they are now."""
-        self.bounded = self.team.agreed(lambda: self._survey.quantities.bound(problem.quantities))
+        with self.shapes.at_first():
+            self.bounded = self.team.agreed(
+                lambda: self._survey.quantities.bound(problem.quantities)
+            )
         self.limits = [(b.lower, b.upper, b.weights) for b in self.bounded]
         unbounded = np.full(self.norms.size, np.inf)
         self.limits.append((-unbounded, unbounded, np.zeros(self.norms.size)))
@@ -94,6 +100,14 @@ class Model:
             nodes, objective = own + nodes, (output, 1.0)
         return self._extended(nodes, objective, script.variable, script.activity.needed)
 
+    def coordinates(self, state: State) -> list[Coordinates]:
+        """Those of each mesh that the controls move, at first and in ``state``."""
+        moved = {mesh: self.scripts.main.variable(v) for mesh, v in self.shapes.last.items()}
+        return [
+            Coordinates(variable.primal(self.shapes.first[mesh]), variable.primal(state[variable]))
+            for mesh, variable in moved.items()
+        ]
+
     def observed(self) -> GraphProblem:
         """The problem with the script's own values, at the control that it has just run with."""
         survey = self._survey
@@ -117,13 +131,14 @@ class Model:
         """The arguments of a problem: ``nodes``, and those of the constraints and of R."""
         survey = self._survey
         controls, count = self.controls, len(survey.quantities.constraints)
-        extras = [integral_node(survey.library, *term) for term in self._smooth]
-        observers, quantities = survey.quantities.build(
-            variable, modelled, self.scripts.other_functional
-        )
-        observers += self.norms.build(
-            controls, self.team, quantities[count:], survey.quantities.changing
-        )
+        extras = [integral_node(survey.library, form, {u: v}) for form, u, v in self._smooth]
+        with self.shapes.at_first():
+            observers, quantities = survey.quantities.build(
+                variable, modelled, self.scripts.other_functional
+            )
+            observers += self.norms.build(
+                controls, self.team, quantities[count:], survey.quantities.changing
+            )
         foreign = self.scripts.foreign()
         for node in (*extras, *observers):
             node.keeps = node.keeps or node not in foreign

@@ -34,9 +34,10 @@ class TapeCheck:
     def pose(self) -> tuple[Posed, Array]:
         """The problem, and the control to start from."""
         posed = Posed(self.request)
-        return posed, posed.model.team.agreed(
-            lambda: start_of(posed.model.controls, self.request.warm_start)
-        )
+        with posed.model.shapes.at_first():
+            return posed, posed.model.team.agreed(
+                lambda: start_of(posed.model.controls, self.request.warm_start)
+            )
 
     def resumed(self, posed: Posed, taped_at: Array) -> Posed:
         """The problem as a run had it when it wrote a checkpoint."""

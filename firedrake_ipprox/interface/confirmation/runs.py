@@ -67,7 +67,7 @@ class Runs:
         return together(self.ranks, attended)
 
     def _record(self, x: Array) -> tuple[Request, Any]:
-        with self.script.recording(self.controls.primal(x)) as recording:
+        with self.script.recording(self.controls.primal(x), guarded=True) as recording:
             pairs = zip(self.script.controls, recording.functional.controls, strict=True)
             stand_ins = [(old.control, new.control) for old, new in pairs]
             constraints = recording.constraints + [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -16,6 +17,7 @@ from firedrake_ipprox.regularizers import Regularizer, is_composite
 
 from ..evaluation.forms.templates import Library
 from ..evaluation.graph.ensemble import Team
+from ..evaluation.graph.variables import Variable
 from ..evaluation.nodes.user_objects import is_plain
 from .checks.refusals import refuse_unfollowable, refuse_unrestorable
 from .constraints.quantities import Quantities
@@ -24,6 +26,7 @@ from .norms.collection import Norms
 from .script.activity import Activity
 from .script.errors import ReplayError
 from .script.recording_tape import RecordingTape
+from .script.shapes import Shapes
 
 
 def unwrap(functional: AbstractReducedFunctional) -> Any:
@@ -97,7 +100,10 @@ class Survey:
         outputs = self.quantities.taped(Activity(transcript, self.objective).needed)
         self.activity = Activity(transcript, self.objective + outputs)
         refuse_unfollowable(self.activity)
-        self.notes = self.quantities.check(self.activity)
+        self.shapes = Shapes(self.activity)
+        for mesh, first in self.shapes.first.items():
+            self.library.resting[mesh] = replace(Variable.like(ranks, mesh), constant=first)
+        self.notes = self.quantities.check(self.activity, self.shapes)
 
     def _unused_controls(self) -> list[str]:
         if self.team.everyone.any(not (self.plain and self.quantities.all_taped)):

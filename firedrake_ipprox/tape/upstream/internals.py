@@ -220,7 +220,9 @@ def view_parent(dat: Any) -> Any:
 
 def mixed_parent(function: Field) -> tuple[Any, int] | None:
     """The mixed Function that ``function`` is a part of, and its index there."""
-    return tuple(function._ad_args) if function._ad_floating_active else None
+    # A mesh's coordinates float too, with the mesh alone as their argument.
+    is_part = function._ad_floating_active and len(function._ad_args) == 2
+    return tuple(function._ad_args) if is_part else None
 
 
 def parent_mesh(mesh: fd.MeshGeometry) -> Any:

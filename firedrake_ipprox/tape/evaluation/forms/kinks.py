@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.domain import extract_unique_domain
 
 from ...upstream.types import Expr
 from .templates import Compiled
@@ -47,5 +48,6 @@ def kinks(compiled: Compiled) -> Iterator[tuple[str, str]]:
         waiting += term.ufl_operands
         if type(term) in _KINKS:
             switch = term.ufl_operands[0] if isinstance(term, ufl.classes.Conditional) else term
-            if not active.isdisjoint(extract_coefficients(switch)):
+            places = map(extract_unique_domain, extract_type(switch, ufl.classes.GeometricQuantity))
+            if not active.isdisjoint((*extract_coefficients(switch), *places)):
                 yield _KINKS[type(term)]

@@ -180,6 +180,13 @@ def pin(form: ufl.Form, compiler: Mapping[str, Any] | None = None) -> ufl.Form:
     return ufl.Form(integrals)
 
 
+def with_lowest_rules(form: ufl.Form) -> ufl.Form:
+    """A pinned ``form`` in which the exact integrals have a rule too, that of their own degree."""
+    if _has_quadrature_element(form):
+        return form
+    return ufl.Form([i if _has_rule(i) else _with(i, _estimate(i)) for i in form.integrals()])
+
+
 def share_rules(matrix: ufl.Form, residual: ufl.Form) -> bool:
     """Whether a bilinear form is integrated as it is within ``residual``."""
     if all(_has_rule(i) or is_exact(i) for i in matrix.integrals()):

@@ -30,6 +30,7 @@ from ..graph.variables import Variable, agreed, is_real, read, shared, write
 from .affine import Affine
 from .quadrature_rules import breaks_polynomials
 from .real_blocks import RealBlocks, has_real_argument
+from .shape_derivatives import shape_derivative
 
 #: A template that so many nodes share is in a loop, beside which its matrices are small.
 _LOOP = 8
@@ -160,6 +161,8 @@ class Slots:
     def differentiate(self, form: Symbolic, k: int, number: int) -> Any:
         """The derivative by slot ``k``: along argument ``number``, or along 1 if it is Real."""
         slot, scalar = self.holders[k], self.variables[k].scalar
+        if k in self._meshes:
+            return shape_derivative(form, slot, number)
         along = ufl.as_ufl(1.0) if scalar else fd.Argument(slot.function_space(), number)
         return expand_derivatives(ufl.derivative(form, slot, along))
 
@@ -285,7 +288,7 @@ HessianBlock = tuple[int, int, Compiled]
 
 
 def nodal_measure(space: Space) -> tuple[Any, Any]:
-    """A factor and a measure whose integral sums a value over each cell's nodes."""
+    """A factor and a measure whose integral sums a value over the nodes, as it is interpolated."""
     mesh = space.mesh()
     if mesh.topological_dimension == 0:
         return 1.0, ufl.dx(mesh)
@@ -304,7 +307,19 @@ def nodal_measure(space: Space) -> tuple[Any, Any]:
     rule = QuadratureRule(PointSet(np.array(points)), np.ones(len(points)), ref_el=element.cell)
     # UFL doubts that a rule's text identifies it. It does: it lists the points and weights.
     warnings.filterwarnings("ignore", ".*metadata value of type QuadratureRule", UserWarning)
-    return 1 / abs(ufl.JacobianDeterminant(mesh)), ufl.dx(mesh, scheme=rule)
+    return _is_chosen(space) / abs(ufl.JacobianDeterminant(mesh)), ufl.dx(mesh, scheme=rule)
+
+
+def _is_chosen(space: Space) -> Any:
+    """At a node of a cell: 1 if interpolation takes the node's value from that cell, or else 0."""
+    mesh, element = space.mesh(), space.ufl_element()
+    if space.finat_element.is_dg():
+        return 1.0
+    cells = Variable(Ranks(mesh.comm), fd.FunctionSpace(mesh, "DG", 0))
+    number = cells.primal(cells.offset + np.arange(cells.size, dtype=float))
+    scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.sub_elements else element)
+    chosen = fd.assemble(fd.interpolate(number, scalars))
+    return ufl.conditional(abs(chosen - number) < 0.5, 1.0, 0.0)
 
 
 class Library:
@@ -314,6 +329,8 @@ class Library:
         self.ranks = ranks
         self._templates: dict[Any, Any] = {}
         self._constants: dict[Holder, Variable] = {}
+        #: The meshes that the controls move, where they are for a form that is not on the tape.
+        self.resting: dict[fd.MeshGeometry, Variable] = {}
 
     def get(
         self, kind: type, form: Symbolic, inputs: Mapping[Holder, Variable], *extra: Any
@@ -338,8 +355,9 @@ class Library:
         for terminal in terminals(form):
             if terminal not in known and terminal not in self._constants:
                 self._constants[terminal] = Variable.like(self.ranks, terminal, constant=True)
+        inputs = {t: known.get(t) or self._constants[t] for t in terminals(form)}
         meshes = {mesh: v for mesh, v in known.items() if isinstance(mesh, fd.MeshGeometry)}
-        return {t: known.get(t) or self._constants[t] for t in terminals(form)} | meshes
+        return inputs | self.resting | meshes
 
     def refresh(self) -> None:
         """Read those Constants again."""

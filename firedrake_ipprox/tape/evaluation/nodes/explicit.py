@@ -18,6 +18,7 @@ from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ...upstream.types import Expr, Holder, Space
 from ..forms.quadrature_rules import is_exact, pin
+from ..forms.shape_derivatives import refuse_other_meshes, refuse_physical_elements
 from ..forms.templates import (
     Compiled,
     HessianBlock,
@@ -30,7 +31,7 @@ from ..forms.templates import (
 from ..graph.node import Curve, MatrixNode, State
 from ..graph.operators import Column, Factor, Linear, Selection, Transposed
 from ..graph.sums import Change, Sum, as_array
-from ..graph.variables import Variable, agreed, is_real, read, shared
+from ..graph.variables import Variable, agreed, is_real, shared
 
 #: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
 MATRIX_BYTES = 500
@@ -209,35 +210,34 @@ class Interpolant:
         self.active = [k for k, variable in enumerate(variables) if variable.active]
         self.jacobians = []
         for k in self.active:
-            derivative = self.slots.differentiate(self.expression, k, 1)
-            if not vanishes(derivative):
+            if variables[k].mesh:
+                self.jacobians.append((k, self._by_coordinates(k)))
+            elif not vanishes(derivative := self.slots.differentiate(self.expression, k, 1)):
                 self.jacobians.append((k, Compiled(self.slots, fd.interpolate(derivative, space))))
-        self._measure = None
-        if not all(jacobian.constant for _, jacobian in self.jacobians):
-            if set(extract_domains(expression)) != {space.mesh()}:
-                raise Unreadable("a nonlinear expression is interpolated onto another mesh")
-            self._measure = nodal_measure(space)
+        self._is_linear = all(jacobian.constant for _, jacobian in self.jacobians)
+        if not self._is_linear:
+            self._weighted = self._summed(self.slots.holders[-1])
+
+    def _summed(self, weights: Expr) -> ufl.Form:
+        """A sum over nodes is an integral whose quadrature points are the nodes."""
+        if not set(extract_domains(self.expression)) <= {self.space.mesh()}:
+            raise Unreadable("a nonlinear expression is interpolated onto another mesh")
+        factor, measure = nodal_measure(self.space)
+        return factor * ufl.inner(self.expression, weights) * measure
+
+    def _by_coordinates(self, k: int) -> Compiled:
+        """UFL has the shape derivatives of integrals alone."""
+        refuse_other_meshes({*extract_domains(self.expression), self.space.mesh()})
+        refuse_physical_elements(self.space)
+        values = self._summed(fd.TestFunction(self.space))
+        return Compiled(self.slots, self.slots.differentiate(values, k, 1))
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:
-        # A sum over nodes is an integral whose quadrature points are the nodes.
-        if self._measure is None:
-            return []
-        factor, measure = self._measure
-        weighted = factor * ufl.inner(self.expression, self.slots.holders[-1]) * measure
-        return second_derivatives(self.slots, weighted, self.active)
-
-    @cached_property
-    def _sharing(self) -> Array:
-        """How many cells count each node."""
-        assert self._measure is not None
-        factor, measure = self._measure
-        test = fd.TestFunction(self.space)
-        total = sum(test[index] if index else test for index in np.ndindex(test.ufl_shape))
-        return read(fd.assemble(factor * total * measure))
+        return [] if self._is_linear else second_derivatives(self.slots, self._weighted, self.active)
 
     def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
-        return [multiplier / self._sharing] if self.hessians else [], 1.0
+        return [multiplier], 1.0
 
 
 class TemplateNode(ExplicitNode):

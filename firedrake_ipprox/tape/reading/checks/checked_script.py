@@ -48,7 +48,7 @@ class Script:
         self.activity, self.ranks = activity, library.ranks
         self.recorded = isinstance(activity.transcript.tape, RecordingTape)
         self.reader = reader = Reader(activity, controls, library)
-        vectors = VectorReader(reader)
+        self.shapes, vectors = reader.shapes, VectorReader(reader)
         self._solves = solves = SolveReader(vectors, prefix, manner)
         reader.readers.update(assemble=vectors.read, solve=solves.read, project=solves.read)
         self._order = {statement: k for k, statement in enumerate(activity.transcript.statements)}
@@ -103,6 +103,8 @@ class Script:
             scripted = self._compare(Witnesses(self.data, snapshots))
             self.ledger.checked.update(blocks)
         self.refresh(scripted)
+        for orientation in self.reader.orientations.values():
+            orientation.enforced = True
         self.warnings[:0] = self.ledger.doubts
         for step in () if self.activity.frugal else self.steps:
             for node, version in zip(step.nodes[-1:], step.outputs, strict=False):

@@ -75,6 +75,9 @@ class Data:
                 for _, version in transcript.history[key][:1]:
                     if version not in activity.makers and version not in activity.active:
                         self.memo(version).value = values
+        for mesh, version in reader.shapes.before.items():
+            if version not in activity.makers:
+                self.memo(version).value = reader.shapes.first[mesh]
 
     def is_last(self, version: Version) -> bool:
         return version in self._last or version not in self._numbers

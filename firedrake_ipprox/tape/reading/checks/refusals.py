@@ -7,9 +7,12 @@ import ufl
 from pyadjoint import Tape
 
 from ...evaluation.forms.templates import terminals
+from ...evaluation.spaces.cells import is_tangled
 from ...upstream import internals
+from ...upstream.types import Holder
 from ..script.activity import Activity
 from ..script.errors import ReplayError
+from ..script.shapes import Shapes
 from ..script.transcript import Statement, Transcript, boundary_expression, name
 from .causes import MASK
 
@@ -27,6 +30,7 @@ def refuse_unrestorable(tape: Tape) -> None:
 
 def refuse_unfollowable(activity: Activity) -> None:
     """Raise for statements that depend on the controls in a way that the tape does not show."""
+    _refuse_bad_shapes(activity)
     transcript = activity.transcript
     restricted = [s for s in transcript.statements if activity.is_active(s) and _is_restricted(s)]
     others = (s for s in transcript.statements if not _is_restricted(s))
@@ -40,14 +44,6 @@ def refuse_unfollowable(activity: Activity) -> None:
                 "solve(F == 0, y, bcs, restrict=True)."
             )
     for statement in activity.statements:
-        if any(
-            isinstance(v.output, fd.MeshGeometry) and v in activity.active
-            for v in statement.outputs
-        ):
-            raise ReplayError(
-                f"The statement {statement} moves the mesh by the control, and shape controls "
-                "are not supported. Keep the mesh fixed, and write the deformation into the forms."
-            )
         options = statement.block.form.options if statement.kind == "interpolate" else None
         if options and options.subset is not None and statement.previous in activity.active:
             raise ReplayError(
@@ -73,6 +69,32 @@ def refuse_unfollowable(activity: Activity) -> None:
             )
 
 
+def _refuse_bad_shapes(activity: Activity) -> None:
+    """Raise if the controls move a mesh that is not valid, or one that does not follow them."""
+    statements = activity.transcript.statements
+    followed = {s.inputs[0] for s in statements if s.kind == "copy"}
+    for statement in (s for s in statements if s.kind != "copy" and activity.is_active(s)):
+        for version in statement.outputs:
+            if _is_coordinates(version.output) and version not in followed:
+                raise ReplayError(
+                    f"The statement {statement} moves a mesh by the control, and that move has no "
+                    "shape derivative: Firedrake does not tape it for an extruded mesh, or for one "
+                    "component. Assign to the whole of mesh.coordinates, on a mesh not extruded."
+                )
+    shapes = Shapes(activity)
+    with shapes.at_first():
+        if any(map(is_tangled, shapes.first)):
+            raise ValueError(
+                "The mesh has inverted or flat cells before the control moves it. Start from a "
+                "valid mesh."
+            )
+
+
+def _is_coordinates(holder: Holder) -> bool:
+    is_field = isinstance(holder, fd.Function) and len(holder.function_space()) == 1
+    return is_field and holder is holder.function_space().mesh().coordinates
+
+
 def _is_restricted(statement: Statement) -> bool:
     own = statement.solved is not None and internals.has_own_solver(statement.block)
     return own and any(part.boundary_set for part in statement.block.function_space)
@@ -92,6 +114,11 @@ def _has_rebound_control(statement: Statement, activity: Activity) -> bool:
 def refuse_wrong_replay(activity: Activity) -> None:
     """Raise if pyadjoint's own replay would compute another model than the script."""
     transcript = activity.transcript
+    if Shapes(activity):
+        raise ReplayError(
+            "This functional replays its own tape, where pyadjoint misses some shape derivatives "
+            "and lets cells invert. Pass a plain ReducedFunctional, which is read instead."
+        )
     for statement in activity.statements:
         own = statement.solved is not None and internals.has_own_solver(statement.block)
         listed = set(statement.taped.values())

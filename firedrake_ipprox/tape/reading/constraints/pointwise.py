@@ -10,14 +10,16 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms.analysis import has_type
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from ...evaluation.forms.quadrature_rules import breaks_polynomials
+from ...evaluation.forms.shape_derivatives import without_unfelt
 from ...evaluation.forms.templates import Library, Unreadable
 from ...evaluation.graph.node import Node
 from ...evaluation.graph.operators import Selection
-from ...evaluation.graph.variables import Variable, part_of
+from ...evaluation.graph.variables import Variable, is_real, part_of
 from ...evaluation.nodes.explicit import AffineNode, Interpolant, TemplateNode
 from ...evaluation.spaces.elements import (
     dofs_bound,
@@ -28,6 +30,8 @@ from ...evaluation.spaces.elements import (
 )
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space
+
+_POSITION = ufl.SpatialCoordinate
 
 
 def _atoms(expression: Expr) -> dict[Any, tuple[Any, int]]:
@@ -84,7 +88,10 @@ def default_space(expression: Expr) -> Any:
             "onto one mesh on the tape."
         )
     mesh, degree, continuous, bare = meshes[0], 0, True, _bare(expression)
-    for function, order in _atoms(expression).values():
+    atoms = list(_atoms(expression).values())
+    if all(is_real(f.function_space()) for f, _ in atoms) and has_type(expression, _POSITION):
+        atoms, bare = [(mesh.coordinates, 0)], {mesh.coordinates}
+    for function, order in atoms:
         if order or function in bare:
             own = function.ufl_element().embedded_superdegree
             own -= order if mesh.ufl_cell().is_simplex else 0
@@ -221,7 +228,8 @@ class Pointwise:
     ) -> Variable:
         if isinstance(expression, fd.Function) and known[expression].space == space:
             return known[expression]
-        inputs, ranks = self.library.inputs(expression, known), self.library.ranks
+        inputs = without_unfelt(self.library.inputs(expression, known), expression, space)
+        ranks = self.library.ranks
         template = self.library.get(Interpolant, expression, inputs, space)
         node = TemplateNode(template, list(inputs.values()), Variable(ranks, space))
         self.nodes.append(node)

@@ -23,6 +23,7 @@ from firedrake_ipprox.core.problem.barrier import check_bounds
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.regularizers import Box
 
+from ...evaluation.forms.shape_derivatives import NoShapeDerivative, follows_mesh
 from ...evaluation.forms.templates import Library
 from ...evaluation.graph.node import Node, State
 from ...evaluation.graph.operators import Selection
@@ -31,12 +32,14 @@ from ...evaluation.graph.variables import Variable
 from ...evaluation.nodes.explicit import AffineNode, Integral, TemplateNode
 from ...evaluation.nodes.user_objects import ConstraintNode, is_plain
 from ...evaluation.spaces.nodal_weights import measure_key, restricted_weights, sample
-from ...upstream.types import Symbolic
+from ...upstream.types import Holder, Symbolic
 from ..controls.vector import Controls
 from ..script.activity import Activity
 from ..script.errors import ReplayError
 from ..script.recording_tape import RecordingTape
+from ..script.shapes import Shapes
 from ..script.transcript import Transcript, Version
+from .mesh_quality import MeshQuality
 from .pointwise import Pointwise
 from .state_constraint import StateConstraint
 from .taped_quantity import TapedQuantity
@@ -57,13 +60,11 @@ def flatten_constraints(constraints: Any) -> Iterator[Any]:
         )
 
 
-def integral_node(
-    library: Library, form: Symbolic, coefficient: Any, variable: Variable
-) -> TemplateNode:
-    """``form`` with ``variable`` for ``coefficient``, and its other Functions as they are now."""
-    inputs = library.inputs(form, {coefficient: variable})
+def integral_node(library: Library, form: Symbolic, known: dict[Holder, Variable]) -> TemplateNode:
+    """``form`` with the ``known`` variables, and its other Functions as they are now."""
+    inputs = library.inputs(form, known)
     template = library.get(Integral, form, inputs)
-    return TemplateNode(template, list(inputs.values()), Variable(variable.ranks))
+    return TemplateNode(template, list(inputs.values()), Variable(library.ranks))
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Bounded:
     lower: Array
     upper: Array
     weights: Array
+    constraint: Constraint
 
 
 class Quantities:
@@ -159,8 +161,9 @@ class Quantities:
         """Whether the tape shows every dependence of the constraints on the controls."""
         return all(map(self._sources, self._all))
 
-    def check(self, activity: Activity) -> list[str]:
+    def check(self, activity: Activity, shapes: Shapes) -> list[str]:
         """Refuse constraints that cannot mean what they say; return notes on doubtful ones."""
+        self._shapes = shapes
         known = {key for key, versions in self.transcript.history.items() if versions}
         moved = {id(c): c for c in self._all if not activity.active.isdisjoint(self._sources(c))}
         solves = (s for s in self.transcript.statements if s.solved and activity.is_active(s))
@@ -170,6 +173,12 @@ class Quantities:
         notes = []
         for constraint, name in zip(self._all, self.names, strict=True):
             sources = self._sources(constraint)
+            is_geometric = getattr(constraint, "expression", None) is not None and not constraint.sources
+            if is_geometric and id(constraint) not in moved:
+                raise ReplayError(
+                    f"The quantity of {name} depends on the mesh alone, and the control has not "
+                    "moved that. Build it after the ShapeControl, or after mesh.coordinates.assign."
+                )
             if sources and id(constraint) not in moved:
                 if not any(id(source.output) in known for source in sources):
                     remedy = "Compute it after continue_annotation(), on the functional's tape."
@@ -186,7 +195,9 @@ class Quantities:
                         "build it after the solve."
                     )
                 notes.append(f"The quantity of {name} does not depend on the control.")
-            if any(given.block_variable in activity.active for given in _given(constraint)):
+            data = constraint.given if isinstance(constraint, TapedQuantity) else []
+            follows = any(follows_mesh(each, mesh) for each in data for mesh in shapes.first)
+            if follows or any(g.block_variable in activity.active for g in _given(constraint)):
                 if constraint not in self.constraints:
                     raise ValueError(
                         f"The weight of {name} depends on the control, but is taken as given. "
@@ -215,7 +226,11 @@ class Quantities:
         outputs = []
         for constraint, name in zip(self._all, self.names, strict=True):
             if isinstance(constraint, TapedQuantity):
-                outputs.append(self._state(constraint, name, nodes))
+                try:
+                    outputs.append(self._state(constraint, name, nodes))
+                except NoShapeDerivative as error:
+                    text = f"The quantity of {name} has no shape derivative, as {error}."
+                    raise ReplayError(text) from error
                 continue
             node: Any
             if isinstance(constraint, _FORMS):
@@ -225,7 +240,8 @@ class Quantities:
                         f"Cannot tell which control {name} is about: {len(matching)} are in its "
                         "space. Use StateConstraint(assemble(form), lower=0)."
                     )
-                node = integral_node(self.library, constraint.form, constraint.u, matching[0])
+                meshes = {mesh: variable(last) for mesh, last in self._shapes.last.items()}
+                node = integral_node(self.library, constraint.form, meshes | {constraint.u: matching[0]})
             else:
                 variables = self.controls.variables
                 start = State(zip(variables, split(variables, self.controls.start), strict=True))
@@ -237,6 +253,8 @@ class Quantities:
     def _state(self, constraint: TapedQuantity, name: str, nodes: list[Node]) -> Variable:
         ranks, quantity = self.controls.ranks, constraint.quantity
         expression = constraint.as_built(constraint.expression, self.changing)
+        if isinstance(constraint, MeshQuality):
+            expression = constraint.ratio()
         if expression is not None:
             known = {
                 key: self._variable(version)
@@ -314,7 +332,7 @@ class Quantities:
                 )
             inside = weights[key] > 0
             check_bounds(variable.ranks, lower[inside], upper[inside], name)
-            bounded.append(Bounded(name, variable, lower, upper, weights[key]))
+            bounded.append(Bounded(name, variable, lower, upper, weights[key], constraint))
         return bounded
 
 

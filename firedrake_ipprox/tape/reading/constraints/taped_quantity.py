@@ -131,9 +131,13 @@ class TapedQuantity(ABC):
 def _within_parent(function: Field, tape: Tape) -> Any:
     """A part of a mixed or vector Function as an expression in that Function.
 
-    Such parts reach the tape only when a taped operation uses them, if at all.
+    Such parts reach the tape only when a taped operation uses them, if at all. A mesh's
+    coordinates are as the mesh is.
     """
-    component = function.function_space().component
+    component, mesh = function.function_space().component, function.function_space().mesh()
+    if len(function.dat) == 1 and internals.view_parent(function.dat) is mesh.coordinates.dat:
+        x = ufl.SpatialCoordinate(mesh)
+        return x if component is None else x[component]
     if component is not None:
         data = internals.view_parent(function.dat)
         for block in reversed(tape.get_blocks()):

@@ -14,6 +14,7 @@ from ufl.algorithms import extract_base_form_operators
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
+from ...evaluation.forms.shape_derivatives import without_unfelt
 from ...evaluation.forms.templates import Slots, Unreadable
 from ...evaluation.graph.node import MatrixNode, State
 from ...evaluation.graph.operators import Column, Linear, Selection
@@ -187,10 +188,7 @@ class SolveReader:
         bcs = statement.block.bcs
         values = [internals.bc_value(bc) for bc in bcs]
         expressions = [boundary_expression(value) for value in values]
-        read = [
-            statement.version(t)
-            for t in (*boundary_terminals(statement.block), *self.reader.activity.transcript.moving)
-        ]
+        read = map(statement.version, (*boundary_terminals(statement.block), *statement.meshes))
         needed = statement.outputs[0] in self.reader.activity.needed
         key = (needed, output.space, *map(_nodes_of, bcs), *map(repr, expressions), *read)
         if key in self._boundaries:
@@ -225,6 +223,7 @@ class SolveReader:
             raise Unreadable("a boundary value holds an interpolation or an external operator")
         inputs, space = reader.inputs(statement, expression), bc.function_space()
         space = fd.FunctionSpace(space.mesh(), space.ufl_element())
+        inputs = without_unfelt(inputs, expression, space)
         output = reader.beside(inputs.values(), space)
         if output.active:
             return reader.templated(Interpolant, expression, inputs, output)

@@ -13,6 +13,7 @@ from firedrake.adjoint_utils.blocks import ConstantAssignBlock
 from ufl.algorithms import extract_base_form_operators
 from ufl.domain import extract_domains
 
+from ...evaluation.forms.shape_derivatives import NoShapeDerivative
 from ...evaluation.forms.templates import Library, Unreadable, is_constant, terminals
 from ...evaluation.graph.node import MatrixNode, Node
 from ...evaluation.graph.operators import Column, Selection
@@ -25,12 +26,14 @@ from ...evaluation.nodes.explicit import (
     Interpolant,
     TemplateNode,
 )
+from ...evaluation.nodes.mesh import MeshNode, Orientation
 from ...evaluation.nodes.quadratic import QuadraticNode
 from ...evaluation.nodes.replayed_blocks import BlockNode, Replay
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space, Symbolic
 from ..script.activity import Activity
 from ..script.errors import ReplayError
+from ..script.shapes import Shapes
 from ..script.transcript import Statement, Version, boundary_terminals, name
 
 
@@ -66,10 +69,18 @@ class Reader:
         self.activity, self.library, self.ranks = activity, library, library.ranks
         self.variables = dict(controls)
         self._nodes: list[Node] = []
+        self.shapes = Shapes(activity)
+        self.orientations = {
+            mesh: Orientation(Variable.like(self.ranks, mesh), first)
+            for mesh, first in self.shapes.first.items()
+        }
+        statements = (s for s in activity.statements if s.kind != "copy")
+        #: Not the versions of a mesh that are only a stage on its way.
+        self._in_use = {*activity.outputs, *(v for s in statements for v in s.inputs)}
         self.readers: dict[str, Callable[[Statement], Variable]] = {
             "interpolate": self._interpolate,
             "assign": self._assign,
-            "copy": self._assign,
+            "copy": self._move,
             "read a part": self._read_part,
             "write a part": self._write_part,
             "arithmetic": self._arithmetic,
@@ -107,9 +118,22 @@ class Reader:
             return Step([statement], self._nodes)
         except Unreadable as error:
             obstacle = str(error)
+        except NoShapeDerivative as error:
+            self._refuse_on_a_shape(statement, str(error))
+            obstacle = str(error)
         except (NotImplementedError, TypeError, AttributeError) as error:  # from UFL or Firedrake
             obstacle = f"a form could not be read ({error!r})"
+        if type(statement.block).__module__.startswith("firedrake."):
+            remedy = "Write it with plain forms, solves and interpolations"
+            self._refuse_on_a_shape(statement, f"{obstacle}. {remedy}")
         return Step([statement], self._replayed([statement]), obstacle)
+
+    def _refuse_on_a_shape(self, statement: Statement, reason: str) -> None:
+        """pyadjoint's own shape derivatives miss interpolations, conditions and cell sizes."""
+        activity = self.activity
+        moved = any(statement.version(mesh) in activity.active for mesh in statement.meshes)
+        if moved and statement.outputs[0] in activity.needed:
+            raise ReplayError(f"The statement {statement} has no shape derivative, as {reason}.")
 
     def variable(self, version: Version) -> Variable:
         """The variable of a version. That of data has no value until it is given one."""
@@ -144,7 +168,7 @@ class Reader:
         With ``over``, they are for an expression that is assigned to a Function on that mesh.
         """
         inputs = {}
-        for holder in (*terminals(*forms), *([] if over else self.activity.transcript.moving)):
+        for holder in (*terminals(*forms), *([] if over else statement.meshes)):
             if holder is not unknown:
                 inputs[holder] = variable = self.variable(statement.version(holder))
                 if is_constant(holder) and variable.active:
@@ -201,6 +225,16 @@ class Reader:
         ones = Column(self.ranks, np.ones(output.size))
         spread = Selection.on(output) if output.is_float else ones
         return self.add(AffineNode([(source, spread)], output))
+
+    def _move(self, statement: Statement) -> Variable:
+        """From a mesh's coordinates to the mesh, or back."""
+        source, (version,) = self.variable(statement.inputs[0]), statement.outputs
+        output = self.output(version)
+        if not source.active:
+            return self.add(CopyNode([source], output))
+        if output.mesh and version in self._in_use:
+            return self.add(MeshNode(source, output, self.orientations[output.mesh]))
+        return self.add(AffineNode([(source, Selection.on(output))], output))
 
     def _assign(self, statement: Statement) -> Variable:
         block, output = statement.block, self.output(statement.outputs[0])
@@ -263,19 +297,15 @@ class Reader:
         transcript, replays, sources = self.activity.transcript, [], {}
         results = {v: self.output(v) for s in statements for v in s.outputs if has_variable(v)}
         self.variables.update(results)
-        active = {
-            v for statement in statements for v in statement.outputs if v in self.activity.active
-        }
+        moving = self.activity.active
+        active = {v for statement in statements for v in statement.outputs if v in moving}
         for statement in statements:
             self._refuse_hidden_dependence(statement)
             for taped, version in statement.taped.items():
-                if (
-                    has_variable(taped)
-                    and taped not in results
-                    and not isinstance(taped.output, fd.MeshGeometry)
-                ):
+                live = isinstance(taped.output, fd.MeshGeometry) and version not in moving
+                if has_variable(taped) and taped not in results and not live:
                     sources[taped] = self.guess(statement, version)
-                if version in self.activity.active and version in statement.inputs:
+                if version in moving and version in statement.inputs:
                     active.add(taped)
             for taped in statement.block.get_dependencies():
                 if condition := transcript.conditions.get(taped):
@@ -304,6 +334,7 @@ class Reader:
 
     def _refuse_hidden_dependence(self, statement: Statement) -> None:
         listed = set(statement.taped.values())
+        listed.update(map(statement.version, statement.meshes))
         if statement.solved and not statement.block.linear:
             listed.discard(statement.previous)
         for version in statement.inputs:

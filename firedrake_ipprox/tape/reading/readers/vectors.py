@@ -7,6 +7,7 @@ import ufl
 from ufl.algorithms import extract_arguments, extract_base_form_operators
 
 from ...evaluation.forms.quadrature_rules import pin
+from ...evaluation.forms.shape_derivatives import meshes_felt, refuse_other_meshes
 from ...evaluation.forms.templates import Compiled, Slots, Unreadable, Weight, summands, terminals
 from ...evaluation.graph.operators import Linear, Selection, Transposed
 from ...evaluation.graph.variables import Variable
@@ -74,7 +75,8 @@ class VectorReader:
         if isinstance(form, fd.Cofunction):
             return reader.variable(statement.version(form))
         if isinstance(form, ufl.Form):
-            sources = [reader.variable(statement.version(t)) for t in terminals(form)]
+            holders = (*terminals(form), *statement.meshes)
+            sources = [reader.variable(statement.version(holder)) for holder in holders]
             return self._integral(statement, form, reader.beside(sources, space))
         if isinstance(form, ufl.Action) and space is None:
             sides = form.ufl_operands
@@ -93,7 +95,9 @@ class VectorReader:
     def _spread(self, statement: Statement, form: ufl.Interpolate, space: Space) -> Variable:
         """The adjoint of an interpolation, which turns point loads into a Cofunction."""
         loads, expression = form.argument_slots()
-        plain = not (terminals(expression) or self.reader.activity.transcript.moving)
+        if any(statement.version(m) in self.reader.activity.active for m in statement.meshes):
+            refuse_other_meshes(meshes_felt(expression, form.target_space))
+        plain = not (terminals(expression) or statement.meshes)
         if not (plain and isinstance(loads, fd.Cofunction)):
             raise Unreadable("the adjoint of an interpolation has coefficients")
         source, (test,) = (

@@ -22,9 +22,12 @@ from firedrake.adjoint_utils import blocks
 from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import extract_base_form_operators
+from ufl.domain import extract_domains
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
+from ...evaluation.forms.shape_derivatives import meshes_felt
 from ...evaluation.forms.templates import is_constant, terminals
 from ...evaluation.graph.variables import part_of
 from ...upstream import internals
@@ -71,6 +74,11 @@ class Statement:
 
     def version(self, holder: Holder) -> Version:
         return next(version for version in self.inputs if version.output is holder)
+
+    @property
+    def meshes(self) -> list[fd.MeshGeometry]:
+        """The moving meshes that it reads."""
+        return [v.output for v in self.inputs if isinstance(v.output, fd.MeshGeometry)]
 
     @property
     def in_place(self) -> bool:
@@ -167,8 +175,7 @@ class Transcript:
                     self._owners.setdefault(id(dat), (holder, index))
 
     def _mixed_parent(self, holder: Holder) -> tuple[Any, int] | None:
-        parent = internals.mixed_parent(holder) if isinstance(holder, fd.Function) else None
-        return parent if parent and len(parent) == 2 else None
+        return internals.mixed_parent(holder) if isinstance(holder, fd.Function) else None
 
     def _component(self, holder: Holder) -> tuple[Holder, Array] | None:
         """The taped vector that ``holder`` is a component of, and its entries there."""
@@ -286,6 +293,7 @@ class Transcript:
     def _complete(self, statement: Statement) -> None:
         """List the inputs of a statement."""
         block, listed = statement.block, {id(v.output): v for v in statement.taped.values()}
+        meshes = self.moving  # a solver may read any of them, as multigrid does
         if isinstance(block, blocks.GenericSolveBlock):
             statement.solved = solved = self._solves.parse(block)
             sides = [side for side in (block.lhs, block.rhs) if isinstance(side, ufl.BaseForm)]
@@ -302,22 +310,36 @@ class Transcript:
             forward = isinstance(block.form, ufl.Interpolate) and not block.form.is_adjoint
             if forward and statement.kind == "assemble":
                 statement.kind = "interpolate"
+            meshes = [mesh for mesh in meshes if _feels(block.form, mesh)]
         else:
             statement.inputs = [
                 statement.taped[v] for v in block.get_dependencies() if v in statement.taped
             ]
+            if isinstance(block, blocks.SupermeshProjectBlock):
+                statement.inputs += map(self._current, meshes)
             if statement.kind in ("read a part", "write a part"):
                 statement.place = part_of(
                     statement.inputs[-1].output.function_space(), block.sub_idx
                 )
             return
-        unique = {id(holder): holder for holder in (*holders, *self.moving)}
+        unique = {id(holder): holder for holder in (*holders, *meshes)}
         statement.inputs = [listed.get(key) or self._current(h) for key, h in unique.items()]
         if statement.kind == "solve":
             forms = [form for form in matrices(block) if isinstance(form, ufl.Form)]
             helpers = [h for h in terminals(*forms) if h is not block.func]
             aids = [statement.previous, *map(self._latest, helpers)]
             statement.aids = [v for v in aids if v is not None and v not in statement.inputs]
+
+
+def _feels(form: Any, mesh: fd.MeshGeometry) -> bool:
+    """Whether something that is assembled may depend on the coordinates of ``mesh``."""
+    if isinstance(form, ufl.Interpolate):
+        return mesh in meshes_felt(form.ufl_operands[0], form.target_space)
+    if isinstance(form, ufl.Action | ufl.FormSum):
+        return any(_feels(operand, mesh) for operand in form.ufl_operands)
+    if isinstance(form, ufl.Form) and not extract_base_form_operators(form):
+        return mesh in extract_domains(form)
+    return not _is_value(form)
 
 
 def _is_value(holder: Holder) -> bool:

@@ -1,0 +1,31 @@
+"""What a user is told when the mesh, and not the model, has limited a shape."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.model import Model
+from firedrake_ipprox.tape.reading.constraints.mesh_quality import MeshQuality
+
+#: A quality this near its bound is on it.
+_ON_THE_BOUND = 1e-3
+
+
+def mesh_advice(model: Model, run: Run) -> Iterator[str]:
+    """A note for each ``MeshQuality`` that is active at the last iterate."""
+    assert run.iterate is not None
+    pieces = split([each.variable for each in model.bounded], run.iterate.point.c)
+    for number, (each, quality) in enumerate(zip(model.bounded, pieces, strict=True)):
+        if isinstance(each.constraint, MeshQuality):
+            nodes = each.variable.space.finat_element.space_dimension()
+            held = (quality - each.lower < _ON_THE_BOUND).reshape(-1, nodes).any(axis=1)
+            if count := int(each.variable.ranks.sum(np.count_nonzero(held))):
+                yield (
+                    f"MeshQuality holds the design back in {count} of the cells, which "
+                    f"multiplier_densities[{number}] shows. To go further, remesh the last shape "
+                    "and run again."
+                )
