@@ -205,7 +205,7 @@ class _Job:
 
     def _result(self, run: Run) -> Result:
         assert run.iterate is not None
-        iterate, bounded = run.iterate, self.model.bounded
+        iterate, bounded = run.iterate, self.model.asked
         variables = [b.variable for b in bounded]
         masses = split(variables, iterate.multiplier)
         duals = [

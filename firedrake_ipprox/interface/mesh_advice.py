@@ -9,7 +9,7 @@ import numpy as np
 from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.tape.evaluation.graph.problem import split
 from firedrake_ipprox.tape.model import Model
-from firedrake_ipprox.tape.reading.constraints.mesh_quality import MeshQuality
+from firedrake_ipprox.tape.reading.constraints.mesh_quality import LeastQuality, MeshQuality
 
 #: A quality this near its bound is on it.
 _ON_THE_BOUND = 1e-3
@@ -24,8 +24,10 @@ def mesh_advice(model: Model, run: Run) -> Iterator[str]:
             nodes = each.variable.space.finat_element.space_dimension()
             held = (quality - each.lower < _ON_THE_BOUND).reshape(-1, nodes).any(axis=1)
             if count := int(each.variable.ranks.sum(np.count_nonzero(held))):
+                limit = f"MeshQuality, as multiplier_densities[{number}] shows"
+                if isinstance(each.constraint, LeastQuality):
+                    limit = "being all but flat, which MeshQuality(mesh, 0.3) would prevent"
                 yield (
-                    f"MeshQuality holds the design back in {count} of the cells, which "
-                    f"multiplier_densities[{number}] shows. To go further, remesh the last shape "
-                    "and run again."
+                    f"The mesh holds the design back: {count} of its cells are limited by {limit}. "
+                    "To go further, remesh the last shape and run again."
                 )

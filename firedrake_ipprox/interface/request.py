@@ -50,6 +50,7 @@ class Posed:
         self.model = model = Model(
             request.functional, request.constraints, request.options, request.sign, request.terms
         )
+        model.protect_cells()
         self.everyone, penalty = model.team.everyone, model.penalty(nodal=observed)
         self.problem = model.observed() if observed else model.problem()
         barrier = model.barrier(self.problem, request.kernel)
@@ -59,7 +60,7 @@ class Posed:
 
     def warm_start(self, earlier: Result) -> WarmStart:
         """The multipliers of an earlier result, where the constraints correspond."""
-        bounded, multiplier = self.model.bounded, None
+        bounded, multiplier = self.model.asked, None
         if len(earlier.multiplier_densities) == len(bounded):
             with (
                 suppress(ValueError, NotImplementedError),
@@ -71,7 +72,9 @@ class Posed:
                     [np.empty(0), *(transfer(d, b.variable, 0 * b.weights) for d, b in pairs)]
                 )
                 multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
-                multiplier = np.append(multiplier, self.model.norms.multiplier(earlier.duals))
+                unasked = sum(b.variable.size for b in self.model.bounded[len(bounded) :])
+                norms = self.model.norms.multiplier(earlier.duals)
+                multiplier = np.concatenate([multiplier, np.zeros(unasked), norms])
         return WarmStart(multiplier)
 
 

@@ -20,6 +20,7 @@ from .evaluation.graph.node import Node, State
 from .evaluation.graph.problem import GraphProblem
 from .evaluation.graph.variables import Variable
 from .kkt.choice import AssembledProblem
+from .reading.constraints.mesh_quality import LeastQuality
 from .reading.constraints.quantities import Bounded, integral_node
 from .reading.controls.callbacks import Listener
 from .reading.publishing import publish
@@ -48,6 +49,15 @@ class Model:
         self.scripts = Scripts(survey, options)
         self.bounded: list[Bounded] = []
         self._smooth: list[tuple[Any, Any, Variable]] = []
+
+    def protect_cells(self) -> None:
+        """Keep moved cells from going flat, by further constraints. Call it before ``problem``."""
+        self._survey.quantities.protect_cells()
+
+    @property
+    def asked(self) -> list[Bounded]:
+        """The user's own constraints, which come first among those that are ``bounded``."""
+        return [each for each in self.bounded if not isinstance(each.constraint, LeastQuality)]
 
     def penalty(self, nodal: bool = False) -> Regularization:
         """The terms of R that have a prox. Call it before ``problem``.

@@ -69,7 +69,7 @@ class Scripts:
 
     def fitted(self, script: Script) -> list[Node]:
         """The nodes of a script, within the memory budget."""
-        wanted = set(map(script.variable, (*script.activity.outputs, *script.shapes.last.values())))
+        wanted = set(map(script.variable, (*script.activity.outputs, *script.shapes.used)))
         return within_budget(script.nodes, wanted, self._budget(script.activity), self.storage)
 
     def foreign(self) -> set[Node]:

@@ -12,6 +12,9 @@ from ...evaluation.spaces.elements import shaped_space
 from ...upstream.types import Expr
 from .state_constraint import StateConstraint
 
+#: The quality that cells keep if the user asks for none: about that of a 200-fold stretch.
+_LEAST = 0.01
+
 
 class MeshQuality(StateConstraint):
     r"""The constraint :math:`d \det(F)^{2/d} / |F|^2 \ge` ``lower`` in each cell of ``mesh``.
@@ -52,3 +55,14 @@ class MeshQuality(StateConstraint):
         )
         F, d = ufl.Jacobian(mesh) * inverse, mesh.topological_dimension
         return d * (ufl.JacobianDeterminant(mesh) / determinant) ** (2 / d) / ufl.inner(F, F)
+
+
+class LeastQuality(MeshQuality):
+    """What a moved mesh has unasked, as it is when the tape has ``position`` blocks.
+
+    Steps that do not feel a cell's collapse until it inverts get stuck there.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, position: int) -> None:
+        super().__init__(mesh, _LEAST)
+        self.position, self.name = position, "no flat cells"

@@ -39,7 +39,7 @@ from ..script.errors import ReplayError
 from ..script.recording_tape import RecordingTape
 from ..script.shapes import Shapes
 from ..script.transcript import Transcript, Version
-from .mesh_quality import MeshQuality
+from .mesh_quality import LeastQuality, MeshQuality
 from .pointwise import Pointwise
 from .state_constraint import StateConstraint
 from .taped_quantity import TapedQuantity
@@ -91,18 +91,31 @@ class Quantities:
         library: Library,
     ) -> None:
         self.constraints = list(flatten_constraints(constraints))
-        self._all = [*self.constraints, *norms]
-        self.controls, self.library = controls, library
+        self.controls, self.library, self._norms = controls, library, norms
         states = [c for c in self._all if isinstance(c, TapedQuantity)]
         self.tape = tape or next((c.tape for c in states), get_working_tape())
         self.transcript = Transcript(self.tape, controls.taped)
-        self.names = [
-            f"constraint {k}" + (f" ({name})" if (name := _name(c)) else "")
-            for k, c in enumerate(self.constraints)
-        ]
-        self.names += [f"regularizer {each.owner}(of=...)" for each in norms]
         #: The Functions and Constants that had different values for different quantities.
         self.changing = _changing(states)
+
+    @property
+    def _all(self) -> list[Any]:
+        return [*self.constraints, *self._norms]
+
+    @property
+    def names(self) -> list[str]:
+        constraints = (
+            f"constraint {k}" + (f" ({name})" if (name := _name(c)) else "")
+            for k, c in enumerate(self.constraints)
+        )
+        return [*constraints, *(f"regularizer {each.owner}(of=...)" for each in self._norms)]
+
+    def protect_cells(self) -> None:
+        """After ``check``, add a constraint for each moved mesh that has no ``MeshQuality``."""
+        asked = {self._versions(c).get(c.mesh) for c in self._all if isinstance(c, MeshQuality)}
+        for version in (each for each in self._shapes.used if each not in asked):
+            since, _ = self.transcript.history[id(version.output)][self.transcript.places[version]]
+            self.constraints.append(LeastQuality(version.output, since))
 
     def _on_tape(self, functional: AbstractReducedFunctional) -> bool:
         return (

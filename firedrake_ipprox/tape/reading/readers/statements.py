@@ -74,9 +74,6 @@ class Reader:
             mesh: Orientation(Variable.like(self.ranks, mesh), first)
             for mesh, first in self.shapes.first.items()
         }
-        statements = (s for s in activity.statements if s.kind != "copy")
-        #: Not the versions of a mesh that are only a stage on its way.
-        self._in_use = {*activity.outputs, *(v for s in statements for v in s.inputs)}
         self.readers: dict[str, Callable[[Statement], Variable]] = {
             "interpolate": self._interpolate,
             "assign": self._assign,
@@ -232,7 +229,7 @@ class Reader:
         output = self.output(version)
         if not source.active:
             return self.add(CopyNode([source], output))
-        if output.mesh and version in self._in_use:
+        if version in self.shapes.used:
             return self.add(MeshNode(source, output, self.orientations[output.mesh]))
         return self.add(AffineNode([(source, Selection.on(output))], output))
 

@@ -44,17 +44,22 @@ class Shapes:
     def __init__(self, activity: Activity) -> None:
         self._activity, transcript = activity, activity.transcript
         self.first: dict[fd.MeshGeometry, Array] = {}
-        #: The version that has those coordinates, if the tape has one, and the last that is needed.
+        #: The version that has those coordinates, if the tape has one.
         self.before: dict[fd.MeshGeometry, Version] = {}
-        self.last: dict[fd.MeshGeometry, Version] = {}
+        #: The moved versions that something is computed on, and not those on the way to one.
+        self.used: list[Version] = []
+        readers = (s for s in activity.statements if s.kind != "copy" and transcript.moving)
+        used = {*activity.outputs, *(v for s in readers for v in s.inputs)} & activity.active
         for mesh in transcript.moving:
             versions = [version for _, version in transcript.history[id(mesh)]]
-            if needed := [v for v in versions if v in activity.active and v in activity.needed]:
+            if own := [version for version in versions if version in used]:
                 passive = list(takewhile(lambda v: v not in activity.active, versions))
                 self.before.update({mesh: version for version in passive[-1:]})
                 if (moved := versions[len(passive)]) not in _FIRST:
                     _FIRST[moved] = self._find(mesh, moved)
-                self.first[mesh], self.last[mesh] = _FIRST[moved], needed[-1]
+                self.first[mesh] = _FIRST[moved]
+                self.used += own
+        self.last: dict[fd.MeshGeometry, Version] = {v.output: v for v in self.used}
 
     def _find(self, mesh: fd.MeshGeometry, moved: Version) -> Array:
         """From the best record. If there is none, the mesh is first where the script put it."""
