@@ -63,6 +63,9 @@ class Hessian(ABC):
         """Add what is known of ``L''`` beyond its scale to an inverse that has only that."""
         return inverse
 
+    def observe(self, directions: Array) -> None:  # noqa: B027
+        """Hear of ``directions`` along which the last step's matrix had unit curvature."""
+
     def kkt_solver(self, here: Linearisation) -> tuple[KKTSolver, float] | None:
         """See :meth:`Problem.kkt_solver`."""
         return None
@@ -87,15 +90,21 @@ class ExactHessian(Hessian):
         scale = abs(start.curvature_along(rough))
         # Steps through a prox take their length from the scale, and need one.
         least = _FLAT * curvature if oracle.regularization.entrywise else curvature
-        self.scale = scale if scale > _FLAT * curvature else least
+        self.scale = self._lowest = scale if scale > _FLAT * curvature else least
+
+    def observe(self, directions: Array) -> None:
+        """The low-rank model can only add curvature, so a field's preconditioner gets the least."""
+        if longest := max(map(self.oracle.geometry.norm, directions), default=0.0):
+            self._lowest = min(self.scale, longest**-2)
 
     def action(self, here: Linearisation, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
         return here.hessian(dx, sigma)
 
     def preconditioner(self, here: Linearisation, sigma: Sigma, free: Array) -> Operator:
-        geometry, found = self.oracle.geometry, None
-        if geometry.riesz is None:
-            found = here.problem.preconditioner(sigma, self.floor, free)
+        geometry, lowest = self.oracle.geometry, self._lowest
+        if geometry.riesz:
+            return lambda dual: free * geometry.primal(dual) / lowest
+        found = here.problem.preconditioner(sigma, lowest * geometry.weights, free)
         return found or self._diagonal_inverse(sigma, free)
 
     def kkt_solver(self, here: Linearisation) -> tuple[KKTSolver, float] | None:

@@ -38,6 +38,7 @@ class Krylov(ReducedSolver):
         self._offer, self._impatient = matrix.hessian.kkt_solver(matrix.here), self._laborious
         if self._low_rank and self._plain and not (self._offer and self._impatient):
             self._low_rank.learn(*self._cg.pairs)
+            matrix.hessian.observe(self._cg.pairs[0])
         self._kkt = self._plain = None
         if cg := vars(self).pop("_cg", None):
             self._last = cg.iterations

@@ -70,8 +70,9 @@ class AssembledProblem(GraphProblem):
                 else:
                     self._offers.append(made)
         # A block that pyadjoint runs, and the option that asks for that, speak for themselves.
-        told = not self._insisted and (not read or options.model == "tape")
-        self._reasons = [] if told else list(dict.fromkeys(reasons))
+        # A shape rarely needs a KKT solver.
+        quiet = not read or options.model == "tape" or self._system.moves_a_mesh
+        self._reasons = [] if quiet and not self._insisted else list(dict.fromkeys(reasons))
 
     def _unfit(self, options: Options, read: bool) -> str:
         """Why there can be no KKT system, if so."""
@@ -94,6 +95,8 @@ class AssembledProblem(GraphProblem):
 
     def _unsuited(self) -> str:
         """Why no iteration on the KKT system can work, or would beat the control block."""
+        if self._system.moves_a_mesh:
+            return "feedback and multigrid need a control that is a source, and not a shape"
         if not self._system.is_sparse():
             return "feedback and multigrid need controls that are fields and act on few solves"
         if self._system.direct.difference(self.controls) and not self._insisted:

@@ -37,6 +37,8 @@ _MATCHED = _QUICK | {
     "mat_mumps_icntl_12": 2,
 }
 _DELAYED = _MATCHED | {"mat_mumps_icntl_14": 200, "mat_mumps_cntl_4": -1.0}
+#: The coordinates of a moving mesh meet every unknown. That costs 3 to 9 times more, and 20 in 3-D.
+_WITH_COORDINATES = 8
 
 
 class KKTFactors(KKTFactorisation):
@@ -55,7 +57,8 @@ class KKTFactors(KKTFactorisation):
         self._factors: Factorisation | None = None
         self._parameters, self._careful = _QUICK, [_DELAYED, _MATCHED]
         states = [node.output for node in system.solves]
-        self._work, self.bytes = factorisation(states or system.fields)
+        coupling = _WITH_COORDINATES if system.moves_a_mesh else 1
+        self._work, self.bytes = (coupling * n for n in factorisation(states or system.fields))
 
     def work(self) -> float:
         return self._work

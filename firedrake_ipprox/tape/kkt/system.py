@@ -36,6 +36,7 @@ class System:
         self.prefix, self.ranks, self.storage = prefix, controls[0].ranks, storage
         self.solves = [node for node in nodes if isinstance(node, SolveNode)]
         self.fields = [control for control in controls if not control.scalar]
+        self.moves_a_mesh = any(node.output.mesh for node in nodes)
         reached, explicit = set(self.fields), []
         for node in nodes:
             sources = {source for source in node.inputs if source.active}

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.algorithms.replace import Replacer
 
 from firedrake_ipprox.core.problem.ranks import Ranks
 
@@ -19,6 +22,16 @@ from ..graph.variables import Variable, is_real, owned_size, read, write
 
 def has_real_argument(form: ufl.BaseForm) -> bool:
     return any(is_real(part) for a in form.arguments() for part in a.function_space())
+
+
+class _Replacer(Replacer):
+    """It also looks into a shape derivative, which only the form compiler expands."""
+
+    coordinate_derivative = Replacer.reuse_if_untouched
+
+
+def _replaced(form: ufl.Form, changes: dict[ufl.Argument, Any]) -> ufl.Form:
+    return map_integrand_dags(_Replacer(changes), form)
 
 
 class RealBlocks:
@@ -39,7 +52,7 @@ class RealBlocks:
                     else fd.Argument(a.function_space(), a.number() * (not reals[0]))
                     for a, real in zip(block.arguments(), reals, strict=True)
                 }
-                block = expand_derivatives(ufl.replace(expand_derivatives(block), changes))
+                block = expand_derivatives(_replaced(expand_derivatives(block), changes))
                 if not block.empty():
                     options = {} if any(reals) else {"mat_type": "aij"}
                     self._blocks.append((i, j, reals, internals.assembler(block, **options)))

@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from FIAT import ufc_cell
 from finat.physically_mapped import NeedsCoordinateMappingElement
+from firedrake.mesh import CellOrientationsRuntimeError
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
@@ -113,6 +114,17 @@ def refuse_physical_elements(*spaces: Space) -> None:
         )
 
 
+def _require_orientations(mesh: fd.MeshGeometry) -> None:
+    if mesh.topological_dimension < mesh.geometric_dimension:
+        try:
+            mesh.cell_orientations()
+        except CellOrientationsRuntimeError as error:
+            raise NoShapeDerivative(
+                "the cells of a surface or a curve need orientations for it. Call "
+                "mesh.init_cell_orientations first"
+            ) from error
+
+
 def _in_jacobian(size: Expr, mesh: fd.MeshGeometry) -> Expr:
     if not mesh.is_piecewise_linear_simplex_domain():
         raise NoShapeDerivative(
@@ -134,6 +146,7 @@ def shape_derivative(form: ufl.Form, mesh: fd.MeshGeometry, number: int) -> ufl.
         return ufl.Form([])
     refuse_other_meshes(meshes)
     refuse_physical_elements(*_spaces(form))
+    _require_orientations(mesh)
     form = with_lowest_rules(expand_derivatives(form))
     if sizes := {term: _in_jacobian(term, mesh) for term in _terms(form) if type(term) in _SIZES}:
         form = ufl.replace(form, sizes)

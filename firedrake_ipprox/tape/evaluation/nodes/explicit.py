@@ -16,9 +16,9 @@ from ufl.domain import extract_domains
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
-from ...upstream.types import Expr, Holder, Space
+from ...upstream.types import Expr, Holder, Space, Symbolic
 from ..forms.quadrature_rules import is_exact, pin
-from ..forms.shape_derivatives import refuse_other_meshes, refuse_physical_elements
+from ..forms.shape_derivatives import meshes_felt, refuse_other_meshes
 from ..forms.templates import (
     Compiled,
     HessianBlock,
@@ -32,6 +32,7 @@ from ..graph.node import Curve, MatrixNode, State
 from ..graph.operators import Column, Factor, Linear, Selection, Transposed
 from ..graph.sums import Change, Sum, as_array
 from ..graph.variables import Variable, agreed, is_real, shared
+from ..spaces.elements import jumps_at_nodes
 
 #: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
 MATRIX_BYTES = 500
@@ -208,12 +209,12 @@ class Interpolant:
         self.expression = self.slots.substitute(expression, list(inputs))
         self.value = Compiled(self.slots, fd.interpolate(self.expression, space))
         self.active = [k for k, variable in enumerate(variables) if variable.active]
-        self.jacobians = []
-        for k in self.active:
-            if variables[k].mesh:
-                self.jacobians.append((k, self._by_coordinates(k)))
-            elif not vanishes(derivative := self.slots.differentiate(self.expression, k, 1)):
-                self.jacobians.append((k, Compiled(self.slots, fd.interpolate(derivative, space))))
+        if any(variables[k].mesh for k in self.active):
+            refuse_other_meshes(meshes_felt(expression, space))
+        derivatives = {k: self._derivative(k) for k in self.active}
+        self.jacobians = [
+            (k, Compiled(self.slots, form)) for k, form in derivatives.items() if not vanishes(form)
+        ]
         self._is_linear = all(jacobian.constant for _, jacobian in self.jacobians)
         if not self._is_linear:
             self._weighted = self._summed(self.slots.holders[-1])
@@ -225,12 +226,15 @@ class Interpolant:
         factor, measure = nodal_measure(self.space)
         return factor * ufl.inner(self.expression, weights) * measure
 
-    def _by_coordinates(self, k: int) -> Compiled:
-        """UFL has the shape derivatives of integrals alone."""
-        refuse_other_meshes({*extract_domains(self.expression), self.space.mesh()})
-        refuse_physical_elements(self.space)
-        values = self._summed(fd.TestFunction(self.space))
-        return Compiled(self.slots, self.slots.differentiate(values, k, 1))
+    def _derivative(self, k: int) -> Symbolic:
+        """UFL has the shape derivatives of integrals alone.
+
+        And where cells disagree on a node, Firedrake's matrix of an interpolation adds them up.
+        """
+        if self.slots.variables[k].mesh or jumps_at_nodes(self.expression, self.space):
+            return self.slots.differentiate(self._summed(fd.TestFunction(self.space)), k, 1)
+        derivative = self.slots.differentiate(self.expression, k, 1)
+        return derivative if vanishes(derivative) else fd.interpolate(derivative, self.space)
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array
@@ -13,7 +12,7 @@ from ..forms.templates import Compiled, Slots
 from ..graph.node import State
 from ..graph.operators import Selection
 from ..graph.variables import Variable
-from ..spaces.cells import count_inverted, determinant_space
+from ..spaces.cells import count_inverted, determinant, determinant_space
 from .explicit import AffineNode
 
 
@@ -25,8 +24,8 @@ class Orientation:
 
     def __init__(self, mesh: Variable, first: Array) -> None:
         self._ranks, self._space = mesh.ranks, determinant_space(mesh.mesh)
-        determinant = fd.interpolate(ufl.JacobianDeterminant(mesh.mesh), self._space)
-        self._determinant = Compiled(Slots(mesh.ranks, [mesh]), determinant)
+        values = fd.interpolate(determinant(mesh.mesh), self._space)
+        self._determinant = Compiled(Slots(mesh.ranks, [mesh]), values)
         self._signs = np.sign(self._determinant.vector([first]))
 
     def require(self, coordinates: Array) -> None:

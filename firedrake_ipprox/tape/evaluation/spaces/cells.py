@@ -12,9 +12,15 @@ import ufl
 
 from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
-from ...upstream.types import Space
+from ...upstream.types import Expr, Space
 from ..graph.variables import read
 from .elements import through_vertices
+
+
+def determinant(mesh: fd.MeshGeometry) -> Expr:
+    """That of the Jacobian. It has no sign on a surface or a curve, whose cells can turn freely."""
+    signed = ufl.JacobianDeterminant(mesh)
+    return signed if mesh.topological_dimension == mesh.geometric_dimension else abs(signed)
 
 
 def determinant_space(mesh: fd.MeshGeometry) -> Space:
@@ -36,7 +42,7 @@ def count_inverted(ranks: Ranks, space: Space, ratios: Array) -> int:
 def is_tangled(mesh: fd.MeshGeometry) -> bool:
     """Whether, as the mesh is now, a cell is flat, crosses itself, or covers its neighbour."""
     ranks, space, normal = Ranks(mesh.comm), determinant_space(mesh), ufl.FacetNormal(mesh)
-    values = read(fd.assemble(fd.interpolate(ufl.JacobianDeterminant(mesh), space)))
+    values = read(fd.assemble(fd.interpolate(determinant(mesh), space)))
     by_cell = values.reshape(-1, space.finat_element.space_dimension())
     if count_inverted(ranks, space, by_cell * by_cell[:, :1]):
         return True

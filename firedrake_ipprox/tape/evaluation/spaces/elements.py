@@ -9,8 +9,13 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import has_type
+from ufl.domain import extract_domains
 
-from ...upstream.types import Field, Space
+from ...upstream.types import Expr, Field, Space
 from ..graph.variables import is_real
 
 
@@ -46,6 +51,15 @@ def is_continuous(function: Field) -> bool:
     return all(is_real(part) or part.ufl_element() in ufl.H1 for part in function.function_space())
 
 
+def jumps_at_nodes(expression: Expr, space: Space) -> bool:
+    """Whether the cells that share a node of ``space`` may each give it another value."""
+    shared = not (space.finat_element.is_dg() or "Trace" in space.ufl_element().family())
+    if not (shared and is_pointwise(space) and set(extract_domains(expression)) == {space.mesh()}):
+        return False
+    has_gradient = has_type(expand_derivatives(expression), ufl.classes.Grad)
+    return has_gradient or not all(map(is_continuous, extract_coefficients(expression)))
+
+
 def shaped_space(
     mesh: fd.MeshGeometry, element: finat.ufl.FiniteElementBase, shape: tuple[int, ...]
 ) -> Any:
@@ -56,6 +70,16 @@ def shaped_space(
         if shape
         else fd.FunctionSpace(mesh, element)
     )
+
+
+def sampling_space(space: Space, shape: tuple[int, ...]) -> Space:
+    """That of values with this ``shape`` at the points that the dofs of ``space`` are made from."""
+    mesh, (_, points) = space.mesh(), space.finat_element.dual_basis
+    ones = np.ones(len(points.points))
+    rule = QuadratureRule(PointSet(points.points), ones, ref_el=space.finat_element.cell)
+    degree = space.ufl_element().embedded_superdegree
+    element = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
+    return shaped_space(mesh, element, shape)
 
 
 def through_vertices(mesh: fd.MeshGeometry, degree: int) -> Space:

@@ -7,7 +7,7 @@ from numbers import Real
 import firedrake as fd
 import ufl
 
-from ...evaluation.spaces.cells import determinant_space
+from ...evaluation.spaces.cells import determinant, determinant_space
 from ...evaluation.spaces.elements import shaped_space
 from ...upstream.types import Expr
 from .state_constraint import StateConstraint
@@ -44,17 +44,17 @@ class MeshQuality(StateConstraint):
                 f"got {lower!r}. Only a cell that keeps its shape has the quality 1."
             )
         self.mesh, space = mesh, determinant_space(mesh)
-        super().__init__(ufl.JacobianDeterminant(mesh), lower, space=space, name="MeshQuality")
+        super().__init__(determinant(mesh), lower, space=space, name="MeshQuality")
 
     def ratio(self) -> Expr:
         """The quantity, if the mesh is now at its first coordinates."""
         mesh, element = self.mesh, self.space.ufl_element()
-        inverse, determinant = (
+        inverse, first = (
             fd.assemble(fd.interpolate(each, shaped_space(mesh, element, each.ufl_shape)))
-            for each in (ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh))
+            for each in (ufl.JacobianInverse(mesh), determinant(mesh))
         )
         F, d = ufl.Jacobian(mesh) * inverse, mesh.topological_dimension
-        return d * (ufl.JacobianDeterminant(mesh) / determinant) ** (2 / d) / ufl.inner(F, F)
+        return d * (determinant(mesh) / first) ** (2 / d) / ufl.inner(F, F)
 
 
 class LeastQuality(MeshQuality):

@@ -83,8 +83,9 @@ class ShapeControl(Control):
         """Move the mesh from its first coordinates, on the tape if annotation is on."""
         coordinates, shift = self.mesh.coordinates, fd.Function(self._space, name="displacement")
         coordinates.assign(self._first)
-        equation = self._stiffness == self._load(force)
-        fd.solve(equation, shift, self._bcs, solver_parameters=self._parameters)
+        # As a residual, it needs no matrix while the force is zero.
+        residual = fd.action(self._stiffness, shift) - self._load(force)
+        fd.solve(residual == 0, shift, self._bcs, solver_parameters=self._parameters)
         if self._space != coordinates.function_space():  # those of a periodic mesh jump
             shift = fd.Function(coordinates.function_space()).interpolate(shift)
         coordinates.assign(self._first + shift)
@@ -161,7 +162,8 @@ def _normal_component(test: fd.Argument, markers: tuple[int, ...]) -> list[tuple
     outward = ufl.dot(test, ufl.FacetNormal(mesh))
     parts = [(outward, ufl.ds(markers or "everywhere", domain=mesh))]
     for marker in markers:
-        if fd.assemble(1 * (interface := ufl.dS(marker, domain=mesh))):
+        if _has_inner_facets(mesh, marker):
+            interface = ufl.dS(marker, domain=mesh)
             # Which side of a facet is "+" is arbitrary.
             side = ufl.sign(ufl.jump(_regions(mesh)))
             if fd.assemble((1 - abs(side)) * interface):
@@ -171,6 +173,13 @@ def _normal_component(test: fd.Argument, markers: tuple[int, ...]) -> list[tuple
                 )
             parts.append((side * outward("+"), interface))
     return parts
+
+
+def _has_inner_facets(mesh: fd.MeshGeometry, marker: int) -> bool:
+    """Asking Firedrake for them would print a warning if there are none."""
+    marked = mesh.topology_dm.getStratumIS("Face Sets", marker)
+    facets = marked.indices if marked else []
+    return Ranks(mesh.comm).any(np.isin(facets, mesh.interior_facets.facets))
 
 
 def _regions(mesh: fd.MeshGeometry) -> fd.Function:

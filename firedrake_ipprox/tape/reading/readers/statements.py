@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +13,12 @@ from firedrake.adjoint_utils.blocks import ConstantAssignBlock
 from ufl.algorithms import extract_base_form_operators
 from ufl.domain import extract_domains
 
-from ...evaluation.forms.shape_derivatives import NoShapeDerivative
+from ...evaluation.forms.shape_derivatives import (
+    NoShapeDerivative,
+    meshes_felt,
+    refuse_other_meshes,
+    refuse_physical_elements,
+)
 from ...evaluation.forms.templates import Library, Unreadable, is_constant, terminals
 from ...evaluation.graph.node import MatrixNode, Node
 from ...evaluation.graph.operators import Column, Selection
@@ -29,6 +34,7 @@ from ...evaluation.nodes.explicit import (
 from ...evaluation.nodes.mesh import MeshNode, Orientation
 from ...evaluation.nodes.quadratic import QuadraticNode
 from ...evaluation.nodes.replayed_blocks import BlockNode, Replay
+from ...evaluation.spaces.elements import is_pointwise, sampling_space
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space, Symbolic
 from ..script.activity import Activity
@@ -187,10 +193,32 @@ class Reader:
         self, kind: type, form: Symbolic, inputs: dict[Holder, Variable], output: Variable
     ) -> Variable:
         extra = [output.space] if kind is Interpolant else []
+        moved = [variable for variable in inputs.values() if variable.mesh and variable.active]
+        if kind is Interpolant and moved and not is_pointwise(output.space):
+            return self._by_points(form, inputs, output)
         template = self.library.get(kind, form, inputs, *extra)
         quadratic = isinstance(template, Integral) and template.is_quadratic
         kind = QuadraticNode if quadratic else TemplateNode
         return self.add(kind(template, list(inputs.values()), output))
+
+    def _by_points(
+        self, expression: Expr, inputs: dict[Holder, Variable], output: Variable
+    ) -> Variable:
+        """An interpolation into dofs that are no values, such as fluxes, on a moving mesh.
+
+        They are a fixed linear map of values on the reference cell.
+        """
+        space, mesh = output.space, output.space.mesh()
+        refuse_other_meshes(meshes_felt(expression, space))
+        refuse_physical_elements(space)
+        pullback = space.ufl_element().pullback
+        reference = pullback.apply_inverse(expression, mesh)
+        values = fd.Function(sampling_space(space, reference.ufl_shape))
+        sampled = Variable(self.ranks, values.function_space())
+        self.templated(Interpolant, reference, inputs, sampled)
+        first = replace(Variable.like(self.ranks, mesh), constant=self.shapes.first[mesh])
+        physical = pullback.apply(values, mesh)
+        return self.templated(Interpolant, physical, {values: sampled, mesh: first}, output)
 
     def _arithmetic(self, statement: Statement) -> Variable:
         formula, output = (
