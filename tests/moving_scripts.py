@@ -1,8 +1,25 @@
 """Small models on a mesh that has been moved. Each takes the mesh, and returns an objective."""
 
+import numpy as np
 from firedrake import *
 
 WITH_A_REAL = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-13}
+
+
+def qualities(mesh, first, last=None):
+    """By plain geometry, that of each corner of each cell. It is negative where one is inverted."""
+    X, corners = mesh.coordinates, [[0, 1, 2, 3][: mesh.topological_dimension + 1]]
+    if not mesh.ufl_cell().is_simplex:
+        corners = [[0, 1, 2], [1, 0, 3], [2, 0, 3], [3, 1, 2]]
+    edges = []
+    for values in (first, X.dat.data_ro if last is None else last):
+        points = Function(X.function_space())
+        points.dat.data[:] = values.reshape(X.dat.data_ro.shape)
+        points = points.dat.data_ro_with_halos[X.cell_node_map().values][:, corners]
+        edges.append(points[:, :, 1:] - points[:, :, :1])
+    F, d = np.linalg.solve(*edges), mesh.topological_dimension
+    determinant = np.linalg.det(F)
+    return d * np.sign(determinant) * np.abs(determinant) ** (2 / d) / (F**2).sum(axis=(2, 3))
 
 
 def poisson(mesh, source, value=0, where="on_boundary", **keywords):
@@ -58,7 +75,7 @@ def cell_sizes(mesh):
     F = (inner(grad(y), grad(v)) - v / Circumradius(mesh)) * dx
     F += (10 / avg(h) * jump(y) * jump(v) - dot(avg(grad(y)), jump(v, n))) * dS
     solve(F + FacetArea(mesh) / CellVolume(mesh) * y * v * ds == 0, y)
-    return assemble(y**2 * dx)
+    return assemble(y**2 * dx + SpatialCoordinate(mesh)[0] ** 2 * avg(y) * dS)
 
 
 def darcy(mesh):

@@ -13,8 +13,9 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from firedrake_ipprox.core.problem.ranks import Ranks
-from firedrake_ipprox.regularizers import Regularizer, is_composite
+from firedrake_ipprox.regularizers import Box, Regularizer, is_composite
 
+from ..evaluation.forms.shape_derivatives import follows_mesh
 from ..evaluation.forms.templates import Library
 from ..evaluation.graph.ensemble import Team
 from ..evaluation.graph.variables import Variable
@@ -104,6 +105,22 @@ class Survey:
         for mesh, first in self.shapes.first.items():
             self.library.resting[mesh] = replace(Variable.like(ranks, mesh), constant=first)
         self.notes = self.quantities.check(self.activity, self.shapes)
+        if any(map(self._differs_when_moved, self.controls.variables, terms)):
+            self.notes.append(
+                "Regularizers and bounds= are taken on the mesh as it was before the control moved "
+                "it. Put what must follow the mesh into the functional or a StateConstraint."
+            )
+
+    def _differs_when_moved(self, control: Variable, terms: list[Regularizer]) -> bool:
+        """Whether a control's ``terms`` would mean something else on a moved mesh."""
+        homes = [] if control.scalar else [part.mesh() for part in control.space]
+        return any(
+            follows_mesh([term.lower, term.upper], mesh)
+            if isinstance(term, Box)
+            else mesh in homes or getattr(getattr(term, "of", None), "expression", None) is not None
+            for mesh in self.shapes.first
+            for term in terms
+        )
 
     def _unused_controls(self) -> list[str]:
         if self.team.everyone.any(not (self.plain and self.quantities.all_taped)):

@@ -263,6 +263,12 @@ def riesz_inner_product(riesz_map: Any) -> tuple[Any, Any, Any, Any]:
     )
 
 
+def basis_vectors(nullspace: Any) -> list[Any]:
+    """The Functions that span a nullspace, which may be mixed or ``None``."""
+    parts = nullspace if isinstance(nullspace, fd.MixedVectorSpaceBasis) else [nullspace]
+    return [vector for p in parts if isinstance(p, fd.VectorSpaceBasis) for vector in p._vecs]
+
+
 def is_default_callback(callback: Any) -> bool:
     """Whether a reduced functional was built without this callback."""
     owner = getattr(callback, "__qualname__", "")

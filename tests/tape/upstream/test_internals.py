@@ -260,3 +260,11 @@ def test_a_multigrid_interpolation_is_assembled():
     assembled.multTranspose(fine, coarse)  # this is zero at the coarse Dirichlet nodes
     ours, theirs = assembled * coarse, original * coarse
     assert ours.norm() > 0 and ours.array == pytest.approx(theirs.array)
+
+
+def test_a_nullspace_shows_its_vectors_and_coordinates_are_no_part(problem):
+    vector, W = Function(problem.V), problem.V * problem.V
+    basis = VectorSpaceBasis([vector])
+    assert internals.basis_vectors(MixedVectorSpaceBasis(W, [W.sub(0), basis])) == [vector]
+    assert internals.basis_vectors(None) == []
+    assert internals.mixed_parent(problem.mesh.coordinates) is None

@@ -19,6 +19,7 @@ from firedrake.mesh import CellOrientationsRuntimeError
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
@@ -140,6 +141,14 @@ def _in_jacobian(size: Expr, mesh: fd.MeshGeometry) -> Expr:
     return ufl.replace(lowered, {classes.CellEdgeVectors(mesh): vectors})
 
 
+def _with_sides(integral: ufl.Integral) -> ufl.Integral:
+    """On an interior facet the coordinates need no side, but the direction of their change does."""
+    done = isinstance(integral.integrand(), classes.CoordinateDerivative)
+    if done or integral.integral_type() != "interior_facet":
+        return integral
+    return apply_restrictions(integral, {integral.ufl_domain(): "+"})
+
+
 def shape_derivative(form: ufl.Form, mesh: fd.MeshGeometry, number: int) -> ufl.Form:
     """The derivative by the coordinates of ``mesh``, along argument ``number``."""
     if mesh not in (meshes := set(extract_domains(form))):
@@ -150,5 +159,6 @@ def shape_derivative(form: ufl.Form, mesh: fd.MeshGeometry, number: int) -> ufl.
     form = with_lowest_rules(expand_derivatives(form))
     if sizes := {term: _in_jacobian(term, mesh) for term in _terms(form) if type(term) in _SIZES}:
         form = ufl.replace(form, sizes)
+    form = ufl.Form([_with_sides(integral) for integral in form.integrals()])
     along = fd.Argument(mesh.coordinates.function_space(), number)
     return ufl.derivative(form, ufl.SpatialCoordinate(mesh), along)

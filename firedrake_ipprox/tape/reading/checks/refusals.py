@@ -81,7 +81,14 @@ def _refuse_bad_shapes(activity: Activity) -> None:
                     "shape derivative: Firedrake does not tape it for an extruded mesh, or for one "
                     "component. Assign to the whole of mesh.coordinates, on a mesh not extruded."
                 )
-    shapes = Shapes(activity)
+    shapes, at = Shapes(activity), activity.transcript.version_at
+    for statement in (s for s in activity.statements if s.solved and shapes):
+        vectors = internals.basis_vectors(statement.block.forward_kwargs.get("nullspace"))
+        if any(at(vector, statement.number) in activity.active for vector in vectors):
+            raise ReplayError(
+                f"The statement {statement} has no shape derivative, as its nullspace moves with "
+                "the mesh. Hold the body by boundary conditions, or by weak springs."
+            )
     with shapes.at_first():
         if any(map(is_tangled, shapes.first)):
             raise ValueError(

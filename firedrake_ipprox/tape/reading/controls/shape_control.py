@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -56,16 +57,19 @@ class ShapeControl(Control):
         *,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        self.mesh, self._parameters = mesh, solver_parameters and dict(solver_parameters)
+        self.mesh, self._keywords = mesh, dict[str, Any]()
         with stop_annotating():
             _check_mesh(mesh)
             markers = _markers(mesh, boundary)
             self._first = mesh.coordinates.copy(deepcopy=True)
             degree = mesh.ufl_coordinate_element().embedded_subdegree
             self._space = fd.VectorFunctionSpace(mesh, "CG", degree)
-            self._normal = _normal_component(fd.TestFunction(self._space), markers)
+            self._facets = _moving_facets(mesh, markers)
             self._stiffness = _stiffness(self._space)
             self._bcs = [_OutsideMarkers(self._space, 0, markers)] if markers else []
+            if solver_parameters:
+                self._keywords["solver_parameters"] = dict(solver_parameters)
+                self._keywords["near_nullspace"] = _rigid_motions(self._space)
             force = fd.Function(fd.FunctionSpace(mesh, "CG", degree), name="shape")
             if not Ranks(mesh.comm).any(read(fd.assemble(self._load(1.0), bcs=self._bcs))):
                 raise ValueError(
@@ -77,7 +81,9 @@ class ShapeControl(Control):
             self.deform(force)
 
     def _load(self, force: Any) -> ufl.Form:
-        return sum(force * component * measure for component, measure in self._normal)
+        work = force * ufl.dot(fd.TestFunction(self._space), ufl.FacetNormal(self.mesh))
+        outer, *inner = self._facets
+        return sum((side * work("+") * facets for side, facets in inner), work * outer[1])
 
     def deform(self, force: fd.Function) -> None:
         """Move the mesh from its first coordinates, on the tape if annotation is on."""
@@ -85,7 +91,7 @@ class ShapeControl(Control):
         coordinates.assign(self._first)
         # As a residual, it needs no matrix while the force is zero.
         residual = fd.action(self._stiffness, shift) - self._load(force)
-        fd.solve(residual == 0, shift, self._bcs, solver_parameters=self._parameters)
+        fd.solve(residual == 0, shift, self._bcs, **self._keywords)
         if self._space != coordinates.function_space():  # those of a periodic mesh jump
             shift = fd.Function(coordinates.function_space()).interpolate(shift)
         coordinates.assign(self._first + shift)
@@ -156,11 +162,9 @@ def _markers(mesh: fd.MeshGeometry, boundary: Any) -> tuple[int, ...]:
     return tuple(sorted(set(map(int, given))))
 
 
-def _normal_component(test: fd.Argument, markers: tuple[int, ...]) -> list[tuple[Expr, Any]]:
-    """That of ``test``, with its measure: on the boundary, and on interfaces if there are any."""
-    mesh = test.function_space().mesh()
-    outward = ufl.dot(test, ufl.FacetNormal(mesh))
-    parts = [(outward, ufl.ds(markers or "everywhere", domain=mesh))]
+def _moving_facets(mesh: fd.MeshGeometry, markers: tuple[int, ...]) -> list[tuple[Expr, Any]]:
+    """The sign of the normal, and the measure: on the boundary, and then on each interface."""
+    parts = [(1, ufl.ds(markers or "everywhere", domain=mesh))]
     for marker in markers:
         if _has_inner_facets(mesh, marker):
             interface = ufl.dS(marker, domain=mesh)
@@ -171,7 +175,7 @@ def _normal_component(test: fd.Argument, markers: tuple[int, ...]) -> list[tuple
                     f"The facets with marker {marker} lie inside one region, so their normal has "
                     "no direction. Give the cells on their two sides different markers."
                 )
-            parts.append((side * outward("+"), interface))
+            parts.append((side, interface))
     return parts
 
 
@@ -189,6 +193,16 @@ def _regions(mesh: fd.MeshGeometry) -> fd.Function:
     for k, marker in enumerate(sorted(set(mesh.comm.allreduce(own))), 1):
         regions.interpolate(fd.Constant(k), subset=mesh.cell_subset(marker))
     return regions
+
+
+def _rigid_motions(space: Any) -> fd.VectorSpaceBasis:
+    """What algebraic multigrid needs to know of an elastic body."""
+    x = ufl.SpatialCoordinate(space.mesh())
+    axes = [ufl.unit_vector(k, len(x)) for k in range(len(x))]
+    turns = [x[i] * axes[j] - x[j] * axes[i] for i, j in combinations(range(len(x)), 2)]
+    basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(each) for each in axes + turns])
+    basis.orthonormalize()
+    return basis
 
 
 def _stiffness(space: Any) -> ufl.Form:

@@ -34,6 +34,8 @@ class RecordingTape(Tape):
         #: Those of each mesh that the script has touched, from before it could move it.
         self.first_coordinates: dict[fd.MeshGeometry, Array] = {}
         self._marks: dict[Holder, BlockVariable] = {}
+        #: How often a mesh's coordinates had been written when a block first read it.
+        self._writes: dict[fd.MeshGeometry, int] = {}
         self._guarded, self._unchecked = guarded, set[BlockVariable]()
         self._met: dict[int, Holder] = {}
         self._latest: list[Block] = []
@@ -42,6 +44,8 @@ class RecordingTape(Tape):
         self._met.update({id(v.output): v.output for b in self._latest for v in b.get_outputs()})
         if self._guarded:
             self._refuse_tangles(block)
+        if isinstance(block, MeshOutputBlock):
+            self._undo_increment(block.get_dependencies()[0].output)
         self._latest = [block]
         sides = (getattr(block, name, None) for name in ("lhs", "rhs", "form"))
         holders = terminals(*(side for side in sides if isinstance(side, ufl.BaseForm)))
@@ -51,6 +55,12 @@ class RecordingTape(Tape):
                 self._met[id(holder)] = holder
                 self._keep(holder)
         return super().add_block(block)
+
+    def _undo_increment(self, coordinates: fd.Function) -> None:
+        """``mesh.coordinates += s`` moves the mesh before the tape first reads it."""
+        mesh = coordinates.function_space().mesh()
+        if self._writes.pop(mesh, None) == coordinates.dat.dat_version:
+            self.first_values[id(mesh)] = self.first_coordinates[mesh]
 
     def _refuse_tangles(self, block: Block) -> None:
         self._unchecked.update(
@@ -69,6 +79,7 @@ class RecordingTape(Tape):
             self.first_values[id(holder)] = holder.values().copy()
         elif isinstance(holder, fd.MeshGeometry):
             self.first_values[id(holder)] = read(holder.coordinates)
+            self._writes[holder] = holder.coordinates.dat.dat_version
         elif isinstance(holder, Field):
             self.first_values[id(holder)] = read(holder)
 

@@ -66,7 +66,7 @@ class Shapes:
         transcript, before = self._activity.transcript, self.before.get(mesh)
         tape, makers = transcript.tape, self._activity.makers
         if before not in makers and isinstance(tape, RecordingTape):
-            return tape.first_coordinates[mesh]
+            return tape.first_values.get(id(mesh), tape.first_coordinates[mesh])
         # The mesh's own checkpoint may be from an earlier tape. That of its coordinates is not.
         copies = [(*s.inputs, *s.outputs) for s in transcript.statements if s.kind == "copy"]
         records = [v for pair in copies if before in pair for v in pair if v is not before]

@@ -151,6 +151,17 @@ def inner_interpolation(mesh):
     return assemble(source * dx), None
 
 
+def floating_body(mesh):
+    V, x = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u, v = Function(V), TestFunction(V)
+    motions = [as_vector([1, 0]), as_vector([0, 1]), perp(x)]
+    basis = VectorSpaceBasis([Function(V).interpolate(each) for each in motions])
+    basis.orthonormalize()
+    F = (inner(sym(grad(u)), grad(v)) - div(v)) * dx
+    solve(F == 0, u, nullspace=basis, solver_parameters={"ksp_type": "cg", "pc_type": "none"})
+    return assemble(div(u) * dx), None
+
+
 def moving_bound(mesh):
     y = poisson(mesh, 4)
     return assemble(y * dx), StateConstraint(y, upper=1 + SpatialCoordinate(mesh)[0])
@@ -166,6 +177,7 @@ def moving_bound(mesh):
         (data_on_another_mesh, "no shape derivative, as it couples the moving mesh to another"),
         (plate, "no shape derivative, as the basis of the Morley element"),
         (inner_interpolation, "no shape derivative, as a form holds an interpolation"),
+        (floating_body, "no shape derivative, as its nullspace moves"),
         (moving_bound, "bound .* depends on the control"),
     ],
 )

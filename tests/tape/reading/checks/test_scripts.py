@@ -412,16 +412,6 @@ def test_a_prescribed_motion_is_followed_and_the_mesh_left_alone():
 
 
 @both
-def test_a_deformation_as_the_control_is_refused():
-    u, shift = stretchable()
-    rf = ReducedFunctional(cost(on_a_moving_mesh(u, shift), u), Control(shift))
-    before = flat(u.function_space().mesh().coordinates)
-    with pytest.raises(ReplayError, match="moves the mesh by the control"):
-        minimize(rf)
-    assert np.array_equal(flat(u.function_space().mesh().coordinates), before)
-
-
-@both
 def test_pyadjoint_can_differentiate_at_the_solution_under_a_schedule(tape):
     tape.enable_checkpointing(Revolve(3, 1))
     u, y = Function(V), Function(V)
