@@ -1,8 +1,8 @@
 """Shape problems, as a user would write them."""
 
+import itertools
 import sys
 import time
-from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,32 +15,34 @@ from pyadjoint.optimization.optimization import SciPyConvergenceError
 from firedrake_ipprox import Result, ShapeControl, StateConstraint, minimize
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from least_drag import INLET, OBSTACLE, WALLS, channel  # noqa: E402
+from least_drag import INLET, OBSTACLE, WALLS, channel
 
-#: The peer's evaluations are cut off here.
-_MOST = 600
+
+QUIET = {"disp": False}
+#: The most that the peer gets.
+_EVALUATIONS = 500
 
 
 class _Reached(Exception):
     pass
 
 
-class ShapeCase(ABC):
-    """``solver`` gives the state on ``mesh``. The integrals in ``kept`` must keep their values."""
+class ShapeCase:
+    """``solver`` gives the ``state`` on ``mesh``. The integrals in ``kept`` keep their values."""
 
     mesh: Any
+    state: Any
     solver: Any
     cost: Any
     boundary: Any = "on_boundary"
-    kept: list[Any] = []
-
-    @abstractmethod
-    def __init__(self, n: int) -> None: ...
+    kept: tuple[Any, ...] = ()
+    #: The weight of the peer's penalty on those.
+    penalty = 0.0
 
     def forward(self) -> float:
-        """A plain run of the model, without the elastic solve that moves the mesh."""
+        """A plain run of the model, on the mesh as it is."""
         with stop_annotating():
-            self.solver._problem.u.zero()
+            self.state.zero()
             self.solver.solve()
             return assemble(self.cost)
 
@@ -54,11 +56,40 @@ class ShapeCase(ABC):
         pause_annotation()
         return shape, J, kept
 
-    def solve(self, options: dict[str, Any] | None = None) -> Result:
+    def solve(self) -> Result:
         shape, J, kept = self.tape()
         equalities = [StateConstraint(each, float(each), float(each)) for each in kept]
         rf = ReducedFunctional(J, shape)
-        return minimize(rf, constraints=equalities, options=options, full_output=True)
+        return minimize(rf, constraints=equalities, options=QUIET, full_output=True)
+
+    def quasi_newton(self, optimum: Result, errors: list[float]) -> list[tuple[float, int]]:
+        """The seconds and evaluations until pyadjoint's L-BFGS-B is within each relative error.
+
+        It takes no equalities, so it gets an augmented Lagrangian with the optimum's multipliers.
+        What it gains by missing them counts towards its error.
+        """
+        start, reached, count = time.perf_counter(), [], itertools.count(1)
+        shape, J, kept = self.tape()
+        shape.riesz_map = "l2"  # SciPy needs the plain derivative
+        continue_annotation()
+        misses = [each - float(each) for each in kept]
+        gains = [each * miss for each, miss in zip(optimum.multipliers, misses, strict=True)]
+        merit = J + sum(gains) + 0.5 * self.penalty * sum(miss**2 for miss in misses)
+        pause_annotation()
+
+        def watch(value: float, control: Any) -> None:
+            now = time.perf_counter() - start, next(count)
+            error = abs(value - optimum.objective)
+            error += sum(abs(gain.block_variable.saved_output) for gain in gains)
+            while error <= errors[len(reached)] * abs(optimum.objective):
+                reached.append(now)
+                if len(reached) == len(errors):
+                    raise _Reached
+
+        rf = ReducedFunctional(merit, shape, eval_cb_post=watch)
+        with suppress(_Reached, SciPyConvergenceError):
+            pyadjoint.minimize(rf, options={"ftol": 0.0, "gtol": 0.0, "maxfun": _EVALUATIONS})
+        return reached
 
 
 class Poisson(ShapeCase):
@@ -71,13 +102,13 @@ class Poisson(ShapeCase):
         f = 2.5 * (x[0] + 0.4 - x[1] ** 2) ** 2 + dot(x, x) - 1
         bc = DirichletBC(V, 0, "on_boundary")
         problem = LinearVariationalProblem(inner(grad(u), grad(v)) * dx, f * v * dx, y, bc)
-        self.solver, self.cost = LinearVariationalSolver(problem), y * dx
+        self.state, self.solver, self.cost = y, LinearVariationalSolver(problem), y * dx
 
 
 class Drag(ShapeCase):
     """The gallery's obstacle, with ``n`` cells across the channel."""
 
-    boundary = OBSTACLE
+    boundary, penalty = OBSTACLE, 100.0
 
     def __init__(self, n: int) -> None:
         self.mesh = mesh = channel(n)
@@ -88,5 +119,5 @@ class Drag(ShapeCase):
         bcs = [DirichletBC(W.sub(0), inflow, INLET), DirichletBC(W.sub(0), 0, (WALLS, OBSTACLE))]
         F = (inner(grad(v), grad(z)) - p * div(z) - q * div(v)) * dx
         self.solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, w, bcs))
-        self.cost = inner(grad(v), grad(v)) * dx
-        self.kept = [each * dx(mesh) for each in (1, x[0], x[1])]
+        self.state, self.cost = w, inner(grad(v), grad(v)) * dx
+        self.kept = tuple(each * dx(mesh) for each in (1, x[0], x[1]))

@@ -35,7 +35,7 @@ def stress(u):
 
 def main(n: int = 12) -> Result:
     mesh = RectangleMesh(2 * n, n, 2, 1, diagonal="crossed")
-    V = VectorFunctionSpace(mesh, "CG", 1)
+    V = VectorFunctionSpace(mesh, "CG", 2)
     u, v = Function(V), TestFunction(V)
 
     continue_annotation()

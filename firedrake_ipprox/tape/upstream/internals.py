@@ -230,6 +230,11 @@ def parent_mesh(mesh: fd.MeshGeometry) -> Any:
     return getattr(mesh, "_parent_mesh", None)
 
 
+def make_movable(mesh: fd.MeshGeometry) -> None:
+    """A ``RelabeledMesh`` has read-only coordinates, whose halo could not follow a move."""
+    mesh.coordinates.dat._data.setflags(write=True)
+
+
 @contextmanager
 def distinctly_named(meshes: Sequence[fd.MeshGeometry]) -> Iterator[None]:
     """A context in which no two meshes share a name, by which a ``CheckpointFile`` tells them."""

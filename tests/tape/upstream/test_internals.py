@@ -268,3 +268,9 @@ def test_a_nullspace_shows_its_vectors_and_coordinates_are_no_part(problem):
     assert internals.basis_vectors(MixedVectorSpaceBasis(W, [W.sub(0), basis])) == [vector]
     assert internals.basis_vectors(None) == []
     assert internals.mixed_parent(problem.mesh.coordinates) is None
+
+
+def test_relabelled_coordinates_become_writable():
+    mesh = RelabeledMesh(UnitSquareMesh(1, 1), [], [])
+    internals.make_movable(mesh)
+    assert mesh.coordinates.dat._data.flags.writeable

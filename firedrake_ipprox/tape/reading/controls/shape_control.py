@@ -18,6 +18,7 @@ from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from ...evaluation.forms.templates import holding
 from ...evaluation.graph.variables import read, write
 from ...evaluation.spaces.cells import is_tangled
+from ...upstream import internals
 from ...upstream.types import Expr
 from ..script.recording_tape import RecordingTape
 
@@ -61,6 +62,7 @@ class ShapeControl(Control):
         with stop_annotating():
             _check_mesh(mesh)
             markers = _markers(mesh, boundary)
+            internals.make_movable(mesh)
             self._first = mesh.coordinates.copy(deepcopy=True)
             degree = mesh.ufl_coordinate_element().embedded_subdegree
             self._space = fd.VectorFunctionSpace(mesh, "CG", degree)
