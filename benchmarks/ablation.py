@@ -14,6 +14,7 @@ from typing import Any
 from unittest.mock import patch
 
 import gauge
+import shapes
 from firedrake import COMM_WORLD
 from measure import in_turns, ours, table
 
@@ -86,6 +87,11 @@ BASELINE = {
     "absorption, L1": 934,
 }
 
+
+def _nothing(*arguments: Any) -> None:
+    pass
+
+
 #: For each strategy, the values of names in ``firedrake_ipprox.core`` that turn it off.
 STRATEGIES: dict[str, dict[str, Any]] = {
     "Mehrotra's corrector": {
@@ -117,6 +123,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     },
     "a cautious scale for L-BFGS": {"linear.hessians._ALARM": 0},
     "an early KKT solver": {"linear.krylov._GROWTH": 0},
+    "the least curvature in a preconditioner": {"linear.hessians.ExactHessian.observe": _nothing},
     "excusing a split's error": {"linear.proximal._UNFELT": 0},
     "restarts off the equalities": {"outer.attempts._RESTARTS": ()},
     "narrow bands as equalities": {"start.narrow_bands._MOST": 0},
@@ -126,7 +133,13 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     "settling for a vanished misfit": {"outer.stopping._LEAST_OVERTIME": math.inf},
     "a length from curvature at a flat start": {"problem.scaling._FLAT_START": math.inf},
 }
-
+#: The same in ``firedrake_ipprox``, for the problems in ``shapes``.
+ON_SHAPES: dict[str, dict[str, Any]] = {
+    "a barrier on flat cells": {"tape.model.Model.protect_cells": _nothing},
+    "the least curvature in a preconditioner": {
+        "core.linear.hessians.ExactHessian.observe": _nothing
+    },
+}
 
 #: The same for the linear solvers, whose solves differ too much in cost to be counted. Each has
 #: a name in ``firedrake_ipprox``, the value that turns it off, and the cases that it is timed on.
@@ -172,6 +185,11 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         0,
         ("multigrid", "3-D multigrid", "elasticity"),
     ),
+    "costing a KKT factorisation with the coordinates": (
+        "tape.kkt.factors._WITH_COORDINATES",
+        1,
+        ("shape", "drag"),
+    ),
     "assembling at a low degree": (
         "tape.evaluation.solvers.equation._LOW_DEGREE",
         -1,
@@ -190,13 +208,14 @@ TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
 SIZES = {"stokes": 16, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
 SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "bounded stokes": 24}
 SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
+SIZES |= {"shape": 5, "drag": 12}
 
 
-def outcomes(changes: dict[str, Any]) -> dict[str, gauge.Outcome]:
+def outcomes(changes: dict[str, Any], cases: dict[str, Any]) -> dict[str, gauge.Outcome]:
     with ExitStack() as stack:
         for name, value in changes.items():
-            stack.enter_context(patch(f"firedrake_ipprox.core.{name}", value))
-        return {name: gauge.measure(name) for name in gauge.CASES}
+            stack.enter_context(patch(f"firedrake_ipprox.{name}", value))
+        return {name: gauge.measure(case) for name, case in cases.items()}
 
 
 def slower_without(name: str, value: Any, cases: Sequence[str]) -> str:
@@ -220,8 +239,11 @@ def against_baseline(now: dict[str, gauge.Outcome]) -> Iterator[Sequence[Any]]:
     yield "geometric mean", "", "", "", geometric_mean([*ratios.values()])
 
 
-def without(strategy: str, now: dict[str, gauge.Outcome]) -> Sequence[Any]:
-    off = outcomes(STRATEGIES[strategy])
+def without(strategy: str, now: dict[str, gauge.Outcome], on_shapes: bool) -> Sequence[Any]:
+    if on_shapes:
+        off = outcomes(ON_SHAPES[strategy], shapes.COUNTED)
+    else:
+        off = outcomes({f"core.{k}": v for k, v in STRATEGIES[strategy].items()}, gauge.CASES)
     ratios = {name: off[name].solves / now[name].solves for name in now}
     saved = sorted((name for name in now if ratios[name] > 1 / 0.9), key=lambda n: -ratios[n])
     most = "; ".join(f"{name}: {ratios[name]:.2f}" for name in saved[:2])
@@ -233,6 +255,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
     parser.add_argument("--timed", action="store_true", help="time those of the linear solvers")
+    parser.add_argument("--shapes", action="store_true", help="count on shape problems")
     arguments = parser.parse_args()
     timed = TIMED if COMM_WORLD.size == 1 else TIMED_IN_PARALLEL
     chosen, known = arguments.strategies, timed if arguments.timed else STRATEGIES
@@ -243,9 +266,15 @@ if __name__ == "__main__":
         rows = ((strategy, slower_without(*timed[strategy])) for strategy in chosen or timed)
         table("Ablation, by seconds", ("without", "seconds, over those with it"), rows)
         parser.exit()
-    now = outcomes({})
-    header = "case", "failed", "steps", "solves", "over the baseline"
-    table("The gauge", header, against_baseline(now))
+    header = "without", "more failures", "cases that it saves on", "the most", "mean solves"
+    if arguments.shapes:
+        now = outcomes({}, shapes.COUNTED)
+        counts = ((k, o.failed, round(o.steps), round(o.solves)) for k, o in now.items())
+        table("Shapes", ("case", "failed", "steps", "solves"), counts)
+        table("Ablation", header, (without(strategy, now, True) for strategy in ON_SHAPES))
+        parser.exit()
+    now = outcomes({}, gauge.CASES)
+    columns = "case", "failed", "steps", "solves", "over the baseline"
+    table("The gauge", columns, against_baseline(now))
     if chosen:
-        header = "without", "more failures", "cases that it saves on", "the most", "mean solves"
-        table("Ablation", header, (without(strategy, now) for strategy in chosen))
+        table("Ablation", header, (without(strategy, now, False) for strategy in chosen))

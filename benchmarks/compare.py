@@ -4,13 +4,15 @@ import argparse
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
+from statistics import median
 from typing import Any
 
 import peers
 from cases import elliptic, square
 from designs import DESIGNS
 from larger import Waves, named
-from measure import figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
+from measure import REPEATS, figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
+from shapes import Drag, Poisson
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -87,6 +89,30 @@ def waves() -> Rows:
     mine, result = stopwatch(case.solve_to, target)
     assert result.objective <= target, result.message
     yield "n = 32, 160 steps", target, mine, theirs, theirs / mine
+
+
+@tabulated(
+    "Shapes beside pyadjoint's L-BFGS-B: its evaluations and seconds to within 1e-4 and 1e-6",
+    *("case", "our steps", "our seconds", "evaluations", "seconds", "evaluations", "seconds"),
+    *("speed-up", "forward solves", "without the elastic solve"),
+)
+def shapes() -> Rows:
+    for make, smallest, sizes in ((Poisson, 2, (4, 5, 6)), (Drag, 8, (12, 24))):
+        make(smallest).quasi_newton(make(smallest).solve(), [1e-2])
+        for n in sizes:
+            runs = [stopwatch(ours, make(n)) for _ in range(REPEATS)]
+            mine, result = median(seconds for seconds, _ in runs), runs[0][1]
+            plain, elastic = forward(make(n)), forward(make(n).extension())
+            rough, fine = make(n).quasi_newton(result, [1e-4, 1e-6])
+            figures = fine[1] / mine, round(mine / (plain + elastic)), round(mine / plain)
+            yield (
+                f"{make.__name__}, n = {n}",
+                result.inner_iterations,
+                mine,
+                *rough,
+                *fine,
+                *figures,
+            )
 
 
 @tabulated(

@@ -138,8 +138,8 @@ CASES: dict[str, Callable[[], Any]] = {
 }
 
 
-def measure(name: str) -> Outcome:
-    results = CASES[name]()
+def measure(case: Callable[[], Any]) -> Outcome:
+    results = case()
     results = results if isinstance(results, list) else [results]
     solves = [sum(n * result.evaluations[key] for key, n in _SOLVES.items()) for result in results]
     steps = [max(result.inner_iterations, 1) for result in results]

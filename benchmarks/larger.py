@@ -9,6 +9,7 @@ from cases import Case
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
+from shapes import Drag, Poisson
 from solvers import MATRIX_FREE, MULTIGRID, SCRIPTS
 
 from firedrake_ipprox import Result, StateConstraint, minimize
@@ -184,7 +185,7 @@ class Waves:
 
 
 def named(name: str, n: int) -> Any:
-    """A problem of this file, of ``cases``, of ``deblurring`` or of ``solvers``."""
+    """A problem of this file, of ``cases``, of ``deblurring``, of ``shapes`` or of ``solvers``."""
     makers = SCRIPTS | {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
@@ -194,6 +195,8 @@ def named(name: str, n: int) -> Any:
         "contact": contact,
         "2-D contact": lambda n: contact(n, 2),
         "drift": drift,
+        "shape": Poisson,
+        "drag": Drag,
         "deblurring CG1": lambda n: Deblurring(n, ("CG", 1)),
         "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),
         "heat": Heat,

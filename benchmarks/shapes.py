@@ -3,8 +3,10 @@
 import itertools
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import pyadjoint
@@ -12,15 +14,15 @@ from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 
-from firedrake_ipprox import Result, ShapeControl, StateConstraint, minimize
+from firedrake_ipprox import InfeasibleError, Result, ShapeControl, StateConstraint, minimize
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import least_volume
 from least_drag import INLET, OBSTACLE, WALLS, channel
-
 
 QUIET = {"disp": False}
 #: The most that the peer gets.
-_EVALUATIONS = 500
+_EVALUATIONS = 1000
 
 
 class _Reached(Exception):
@@ -46,6 +48,15 @@ class ShapeCase:
             self.solver.solve()
             return assemble(self.cost)
 
+    def extension(self) -> SimpleNamespace:
+        """The elastic solve that moves the mesh, as a model with a ``forward`` of its own."""
+        with set_working_tape(Tape()) as tape, stop_annotating():
+            ShapeControl(self.mesh, self.boundary).control.assign(1)
+            (block,) = (each for each in tape.get_blocks() if hasattr(each, "lhs"))
+            problem = NonlinearVariationalProblem(block.lhs, block.func, block.bcs)
+            solver = NonlinearVariationalSolver(problem)
+        return SimpleNamespace(forward=lambda: (block.func.zero(), solver.solve()))
+
     def tape(self) -> tuple[ShapeControl, Any, list[Any]]:
         """The control, the objective and the kept integrals, on a new tape."""
         set_working_tape(Tape())
@@ -62,8 +73,8 @@ class ShapeCase:
         rf = ReducedFunctional(J, shape)
         return minimize(rf, constraints=equalities, options=QUIET, full_output=True)
 
-    def quasi_newton(self, optimum: Result, errors: list[float]) -> list[tuple[float, int]]:
-        """The seconds and evaluations until pyadjoint's L-BFGS-B is within each relative error.
+    def quasi_newton(self, optimum: Result, errors: list[float]) -> list[tuple[int, float]]:
+        """The evaluations and seconds until pyadjoint's L-BFGS-B is within each relative error.
 
         It takes no equalities, so it gets an augmented Lagrangian with the optimum's multipliers.
         What it gains by missing them counts towards its error.
@@ -78,7 +89,7 @@ class ShapeCase:
         pause_annotation()
 
         def watch(value: float, control: Any) -> None:
-            now = time.perf_counter() - start, next(count)
+            now = next(count), time.perf_counter() - start
             error = abs(value - optimum.objective)
             error += sum(abs(gain.block_variable.saved_output) for gain in gains)
             while error <= errors[len(reached)] * abs(optimum.objective):
@@ -121,3 +132,59 @@ class Drag(ShapeCase):
         self.solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, w, bcs))
         self.state, self.cost = w, inner(grad(v), grad(v)) * dx
         self.kept = tuple(each * dx(mesh) for each in (1, x[0], x[1]))
+
+
+def _state(mesh: Any, source: Any) -> Any:
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v = Function(V), TrialFunction(V), TestFunction(V)
+    solve(inner(grad(u), grad(v)) * dx == source * v * dx, y, DirichletBC(V, 0, "on_boundary"))
+    return y
+
+
+def _solved(mesh: Any, model: Callable[[Any], Any], free: bool = False) -> Result:
+    """With a ``ShapeControl``, or a ``free`` displacement of every node."""
+    set_working_tape(Tape())
+    continue_annotation()
+    if free:
+        shift = Function(mesh.coordinates.function_space())
+        mesh.coordinates.assign(mesh.coordinates + shift)
+    control = Control(shift, riesz_map="H1") if free else ShapeControl(mesh)
+    J, constraints = model(mesh)
+    pause_annotation()
+    try:
+        rf = ReducedFunctional(J, control)
+        return minimize(rf, constraints=constraints, options=QUIET, full_output=True)
+    except InfeasibleError as error:
+        return error.result
+
+
+def _misfit(mesh: Any, radius: float = 0.6) -> tuple[Any, None]:
+    """It vanishes on a disc of that radius."""
+    r = SpatialCoordinate(mesh) - as_vector([0.5, 0.5])
+    return assemble((_state(mesh, 4) - Constant(radius**2) + dot(r, r)) ** 2 * dx), None
+
+
+def _torsion(mesh: Any) -> tuple[Any, StateConstraint]:
+    return -assemble(_state(mesh, 1) * dx), StateConstraint(assemble(1 * dx(mesh)), 1, 1)
+
+
+def _area(mesh: Any) -> tuple[Any, StateConstraint]:
+    return -assemble(1 * dx(mesh)), StateConstraint(assemble(1 * ds(mesh)), 4, 4)
+
+
+def _beam() -> Result:
+    with set_working_tape(Tape()), redirect_stdout(None):
+        return least_volume.main()
+
+
+#: Small cases whose solves are counted.
+COUNTED: dict[str, Callable[[], Result]] = {
+    "Poisson": lambda: Poisson(4).solve(),
+    "drag": lambda: Drag(8).solve(),
+    "beam": _beam,
+    "largest area": lambda: _solved(UnitSquareMesh(16, 16), _area),
+    "stiffest bar": lambda: _solved(UnitSquareMesh(16, 16), _torsion),
+    "misfit, from a square": lambda: _solved(UnitSquareMesh(16, 16), _misfit),
+    "misfit, from a disc": lambda: _solved(UnitDiskMesh(4), _misfit),
+    "free displacement": lambda: _solved(UnitDiskMesh(3), lambda m: _misfit(m, 1.1), free=True),
+}

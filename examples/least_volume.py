@@ -1,6 +1,6 @@
-r"""An elastic bracket of least volume, under a limit on the stress in each cell.
+r"""An elastic beam of least volume, under a pointwise limit on the stress.
 
-A beam is clamped on the left, and carries a shear load on the right. Its upper and lower edges
+It is clamped on the left, and carries a shear load on the right. Its upper and lower edges
 move:
 
 .. math::
@@ -9,11 +9,14 @@ move:
     \quad \sigma_\text{von Mises} \le 16.
 
 The bending moment falls linearly towards the load, so beam theory expects a parabolic outline.
-The ends of the moving edges stay where they are, and ``MeshQuality`` keeps the cells in shape.
+The ends of the moving edges stay where they are. Beside the loaded end, ``MeshQuality`` keeps the
+cells from being squeezed flat, and the result has a note that the mesh holds the design back there.
+With linear elements, the edges would turn jagged to hide stress between the nodes.
 """
 
 from firedrake import *
 from firedrake.adjoint import *
+from ufl.core.expr import Expr
 
 from firedrake_ipprox import (
     MeshQuality,
@@ -27,7 +30,7 @@ from firedrake_ipprox import (
 CLAMPED, LOADED, EDGES, LIMIT = 1, 2, (3, 4), 16.0
 
 
-def stress(u):
+def stress(u: Function) -> Expr:
     """That of a thin plate, with Young's modulus 1 and Poisson's ratio 0.3."""
     strain = sym(grad(u))
     return (0.7 * strain + 0.3 * tr(strain) * Identity(2)) / 0.91

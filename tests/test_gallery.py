@@ -8,6 +8,8 @@ import dirichlet_control
 import elliptic
 import gradient_bound
 import heating
+import least_drag
+import least_volume
 import multigrid_3d
 import numpy as np
 import outliers
@@ -174,3 +176,21 @@ def test_outliers():
         probe = PointEvaluator(y.function_space().mesh(), outliers.PLACES[:, None])
         errors.append(np.abs(probe.evaluate(y) - outliers.EXACT).max())
     assert errors[0] < 0.03 and errors[1] > 0.1
+
+
+@both
+def test_least_drag():
+    result = on_new_tape(least_drag.main, 8)
+    assert result.history[0].objective == pytest.approx(32.677, rel=1e-3)
+    assert result.objective == pytest.approx(29.48, rel=1e-3) and result.inner_iterations <= 15
+    areas = [assemble(1 * dx(Mesh(coordinates))) for coordinates in result.shapes[0]]
+    assert areas[1] == pytest.approx(areas[0], rel=1e-8)
+
+
+def test_least_volume():
+    result = on_new_tape(least_volume.main, 6)
+    assert 0.999 < largest(result.states[0]) / least_volume.LIMIT**2 < 1
+    # Halfway along, a beam's stress is 6 / height² for a unit bending moment.
+    x, y = result.shapes[0].last.dat.data_ro.T
+    assert np.ptp(y[abs(x - 1) < 0.1]) == pytest.approx(np.sqrt(6 / least_volume.LIMIT), rel=0.05)
+    assert result.objective < 1.35

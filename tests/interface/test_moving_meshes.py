@@ -114,7 +114,11 @@ def test_other_ways_to_move_a_mesh(way, as_script):
         return (assemble(1 * dx(mesh)) - 2) ** 2 + 1
 
     X.dat.data[:] *= 1 + (way == "after a reset")
-    rf = ScriptFunctional(script, size) if as_script else ReducedFunctional(script(size), Control(size))
+    rf = (
+        ScriptFunctional(script, size)
+        if as_script
+        else ReducedFunctional(script(size), Control(size))
+    )
     result = solved(rf)
     assert float(result.control) == pytest.approx(1, abs=1e-5)
     assert np.array_equal(flat(result.shapes[0].first), flat(X0))
@@ -178,7 +182,11 @@ def test_no_solver_sees_an_inverted_cell(as_script, monkeypatch):
         forward(node, state)
 
     monkeypatch.setattr(SolveNode, "forward", watched)
-    rf = ScriptFunctional(script, size) if as_script else ReducedFunctional(script(size), Control(size))
+    rf = (
+        ScriptFunctional(script, size)
+        if as_script
+        else ReducedFunctional(script(size), Control(size))
+    )
     result = solved(rf)
     assert min(each.min() for each in seen) > 0 and 0.24 < float(result.control) < 0.25
     assert any("all but flat" in note and "remesh" in note for note in result.notes)

@@ -71,7 +71,7 @@ def follows_mesh(value: Any, mesh: fd.MeshGeometry) -> bool:
     """Whether it is an expression whose values at the nodes change as ``mesh`` moves."""
     if isinstance(value, list | tuple):
         return any(follows_mesh(each, mesh) for each in value)
-    if not isinstance(value, Expr) or mesh not in extract_domains(value):
+    if not isinstance(value, classes.Expr) or mesh not in extract_domains(value):
         return False
     kinds = classes.GeometricQuantity | classes.Grad
     terms = _terms(expand_derivatives(value))

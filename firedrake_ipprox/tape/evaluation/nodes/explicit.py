@@ -238,7 +238,9 @@ class Interpolant:
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:
-        return [] if self._is_linear else second_derivatives(self.slots, self._weighted, self.active)
+        return (
+            [] if self._is_linear else second_derivatives(self.slots, self._weighted, self.active)
+        )
 
     def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
         return [multiplier], 1.0

@@ -186,7 +186,9 @@ class Quantities:
         notes = []
         for constraint, name in zip(self._all, self.names, strict=True):
             sources = self._sources(constraint)
-            is_geometric = getattr(constraint, "expression", None) is not None and not constraint.sources
+            is_geometric = (
+                getattr(constraint, "expression", None) is not None and not constraint.sources
+            )
             if is_geometric and id(constraint) not in moved:
                 raise ReplayError(
                     f"The quantity of {name} depends on the mesh alone, and the control has not "
@@ -254,7 +256,9 @@ class Quantities:
                         "space. Use StateConstraint(assemble(form), lower=0)."
                     )
                 meshes = {mesh: variable(last) for mesh, last in self._shapes.last.items()}
-                node = integral_node(self.library, constraint.form, meshes | {constraint.u: matching[0]})
+                node = integral_node(
+                    self.library, constraint.form, meshes | {constraint.u: matching[0]}
+                )
             else:
                 variables = self.controls.variables
                 start = State(zip(variables, split(variables, self.controls.start), strict=True))

@@ -156,7 +156,10 @@ def _markers(mesh: fd.MeshGeometry, boundary: Any) -> tuple[int, ...]:
     if isinstance(boundary, str) and boundary == "on_boundary":
         return ()
     many = np.iterable(boundary) and not isinstance(boundary, str)
-    given, known = [*boundary] if many else [boundary], [*map(int, mesh.exterior_facets.unique_markers)]
+    given, known = (
+        [*boundary] if many else [boundary],
+        [*map(int, mesh.exterior_facets.unique_markers)],
+    )
     unknown = [each for each in given if not (isinstance(each, Integral) and each in known)]
     if unknown or not given:
         fault = f"The mesh has no boundary marker {unknown[0]!r}" if given else "boundary is empty"

@@ -54,7 +54,8 @@ class Shapes:
             versions = [version for _, version in transcript.history[id(mesh)]]
             if own := [version for version in versions if version in used]:
                 passive = list(takewhile(lambda v: v not in activity.active, versions))
-                self.before.update({mesh: version for version in passive[-1:]})
+                if passive:
+                    self.before[mesh] = passive[-1]
                 if (moved := versions[len(passive)]) not in _FIRST:
                     _FIRST[moved] = self._find(mesh, moved)
                 self.first[mesh] = _FIRST[moved]

@@ -107,7 +107,9 @@ def test_the_barrier_of_constraints_has_them_too():
     ]
     rf = BarrierReducedFunctional(ReducedFunctional(assemble(y * dx), Control(shift)), constraints)
     pause_annotation()
-    values = [rf(untaped(X.function_space(), shift + Constant(step) * direction)) for step in (0, *steps)]
+    values = [
+        rf(untaped(X.function_space(), shift + Constant(step) * direction)) for step in (0, *steps)
+    ]
     rf(shift)
     assert_orders(values, rf.tlm(direction), assemble(rf.hessian(direction)(direction)), steps)
 

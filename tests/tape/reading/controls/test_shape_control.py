@@ -95,7 +95,6 @@ def test_a_misfit_vanishes_on_its_disc(mesh):
     assert result.objective < 1e-5 and radii == pytest.approx(0.6, abs=0.01)
 
 
-
 @both
 @pytest.mark.parametrize("unmarked", [False, True])
 def test_junctions_and_fixed_boundaries_stay(unmarked):
@@ -105,7 +104,9 @@ def test_junctions_and_fixed_boundaries_stay(unmarked):
         mesh.topology_dm.clearLabelStratum("Face Sets", marker)
     first = mesh.coordinates.dat.data_ro.copy()
     segment = (np.pi / 2 - 1) / 4
-    result = optimised(mesh, lambda m: (assemble(1 * ds(4, domain=m)), equal(1 * dx(m), 1 + segment)), 4)
+    result = optimised(
+        mesh, lambda m: (assemble(1 * ds(4, domain=m)), equal(1 * dx(m), 1 + segment)), 4
+    )
     assert result.objective == pytest.approx(np.pi / 8**0.5, rel=2e-3)
     fixed = (first[:, 0] % 1 == 0) | (first[:, 1] == 0)
     assert np.array_equal(mesh.coordinates.dat.data_ro[fixed], first[fixed])
@@ -115,7 +116,9 @@ def with_an_inclusion(regions):
     mesh = UnitSquareMesh(8, 8, diagonal="crossed")
     distance = max_value(*(abs(x - 0.5) for x in SpatialCoordinate(mesh)))
     marks = [
-        untaped(FunctionSpace(mesh, "HDiv Trace", 0), conditional(abs(distance - 0.25) < 1e-9, 1, 0)),
+        untaped(
+            FunctionSpace(mesh, "HDiv Trace", 0), conditional(abs(distance - 0.25) < 1e-9, 1, 0)
+        ),
         untaped(FunctionSpace(mesh, "DG", 0), conditional(distance < 0.25, 1, 0)),
     ]
     return RelabeledMesh(mesh, marks[: 1 + regions], [5, 1][: 1 + regions])
@@ -142,7 +145,7 @@ def test_a_design_box_holds_every_node_at_every_iterate(position):
         return unconstrained(mesh)[0], StateConstraint(position(mesh)[1], -1.03, 1.03)
 
     result = optimised(mesh, model, callback=watch)
-    assert 1.03 - 1e-4 < largest(mesh.coordinates.sub(1)) and max(heights) < 1.03
+    assert largest(mesh.coordinates.sub(1)) > 1.03 - 1e-4 and max(heights) < 1.03
     assert ON_DISKS[3] < result.objective < 0.99 * ON_DISKS[3]
     assert smallest(result.multipliers[0]) < -1e-4 and largest(result.multipliers[0]) > 1e-4
 
@@ -209,7 +212,9 @@ def test_the_unit_of_length_changes_nothing(size):
         continue_annotation()
         mesh = UnitDiskMesh(2)
         mesh.coordinates.dat.data[:] *= factor * np.array([1.4, 0.7])
-        result = optimised(mesh, lambda m, a=factor**2: (assemble(1 * ds(m)), equal(1 * dx(m), 3 * a)))
+        result = optimised(
+            mesh, lambda m, a=factor**2: (assemble(1 * ds(m)), equal(1 * dx(m), 3 * a))
+        )
         counts.append((result.objective / factor, result.inner_iterations))
     assert counts[1][0] == pytest.approx(counts[0][0], rel=1e-6)
     assert counts[1][1] <= 2 * counts[0][1]
