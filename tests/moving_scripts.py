@@ -11,6 +11,8 @@ def qualities(mesh, first, last=None):
     X, corners = mesh.coordinates, [[0, 1, 2, 3][: mesh.topological_dimension + 1]]
     if not mesh.ufl_cell().is_simplex:
         corners = [[0, 1, 2], [1, 0, 3], [2, 0, 3], [3, 1, 2]]
+    if mesh.ufl_cell().cellname == "hexahedron":
+        corners = [[k, k ^ 1, k ^ 2, k ^ 4] for k in range(8)]
     edges = []
     for values in (first, X.dat.data_ro if last is None else last):
         points = Function(X.function_space())

@@ -295,12 +295,10 @@ def nodal_measure(space: Space) -> tuple[Any, Any]:
     element = space.finat_element
     element = getattr(element, "base_element", element)
     try:
-        points = [
-            next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()
-        ]
-    except (AttributeError, NotImplementedError, StopIteration):
+        points = element.dual_basis[1].points
+    except (AttributeError, NotImplementedError):
         points = []
-    if not (points and element.has_pointwise_dual_basis):
+    if not (len(points) and element.has_pointwise_dual_basis):
         raise Unreadable(
             f"a nonlinear expression is interpolated into {space.ufl_element().family()}"
         )

@@ -162,7 +162,7 @@ class Integral:
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:
-        weighted = ufl.replace(self.form, dict.fromkeys(self._tests, self.slots.holders[-1]))
+        weighted = ufl.replace(self.form, {test: self.slots.holders[-1] for test in self._tests})
         return second_derivatives(self.slots, weighted, self.active)
 
     @cached_property

@@ -49,4 +49,4 @@ def is_tangled(mesh: fd.MeshGeometry) -> bool:
     if mesh.topological_dimension < mesh.geometric_dimension:  # a surface may have creases
         return False
     folded = ufl.conditional(ufl.dot(normal("+"), normal("-")) > 0, 1, 0)
-    return ranks.any(fd.assemble(folded * ufl.dS(mesh, degree=1)) > 0)
+    return ranks.any(fd.assemble(folded * ufl.dS(mesh, degree=2)) > 0)

@@ -38,7 +38,14 @@ def dofs_bound(space: Space) -> bool:
     if not is_pointwise(space) or np.max(space.ufl_element().degree()) > 1:
         return "Quadrature" in space.ufl_element().family()
     # A linear basis that has no negative value at a vertex has none at all.
-    return _is_nonnegative_at_vertices(getattr(element, "base_element", element).fiat_equivalent)
+    return all(_is_nonnegative_at_vertices(each.fiat_equivalent) for each in _factors(element))
+
+
+def _factors(element: Any) -> list[Any]:
+    """The scalar elements that it is a product of. FIAT has no product of three."""
+    scalar = getattr(element, "base_element", element)
+    product = getattr(scalar, "product", scalar)
+    return [f for each in getattr(product, "factors", ()) for f in _factors(each)] or [scalar]
 
 
 @lru_cache(maxsize=32)

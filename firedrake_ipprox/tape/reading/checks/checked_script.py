@@ -106,6 +106,12 @@ class Script:
         for orientation in self.reader.orientations.values():
             orientation.enforced = True
         self.warnings[:0] = self.ledger.doubts
+        self.warnings += [
+            f"The statement {statement} comes before the control moves the mesh, so its solution "
+            "is fixed data. If it is your state, move the mesh, or build the ShapeControl, first. "
+            "If it is data, compute it with annotation off to be rid of this warning."
+            for statement in self.shapes.too_early()[:1]
+        ]
         for step in () if self.activity.frugal else self.steps:
             for node, version in zip(step.nodes[-1:], step.outputs, strict=False):
                 if isinstance(node, SolveNode) and (

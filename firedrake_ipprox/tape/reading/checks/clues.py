@@ -164,9 +164,11 @@ def _frozen_numbers(comparison: Comparison, state: State) -> Iterator[str]:
                     "the control, assign it to a Function on the 'R' space and use that."
                 )
         for version in statement.outputs:
-            if isinstance(version.output, float) and version in activity.active:
+            if isinstance(version.output, float):
                 value = abs(float(version.output))
-                if value not in given and not _is_round(value):
+                if version not in activity.active:  # such as a volume before the mesh moves
+                    given.add(value)
+                elif value not in given and not _is_round(value):
                     computed.setdefault(value, statement)
 
 

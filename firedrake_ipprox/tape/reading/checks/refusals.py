@@ -9,7 +9,6 @@ from pyadjoint import Tape
 from ...evaluation.forms.templates import terminals
 from ...evaluation.spaces.cells import is_tangled
 from ...upstream import internals
-from ...upstream.types import Holder
 from ..script.activity import Activity
 from ..script.errors import ReplayError
 from ..script.shapes import Shapes
@@ -71,16 +70,7 @@ def refuse_unfollowable(activity: Activity) -> None:
 
 def _refuse_bad_shapes(activity: Activity) -> None:
     """Raise if the controls move a mesh that is not valid, or one that does not follow them."""
-    statements = activity.transcript.statements
-    followed = {s.inputs[0] for s in statements if s.kind == "copy"}
-    for statement in (s for s in statements if s.kind != "copy" and activity.is_active(s)):
-        for version in statement.outputs:
-            if _is_coordinates(version.output) and version not in followed:
-                raise ReplayError(
-                    f"The statement {statement} moves a mesh by the control, and that move has no "
-                    "shape derivative: Firedrake does not tape it for an extruded mesh, or for one "
-                    "component. Assign to the whole of mesh.coordinates, on a mesh not extruded."
-                )
+    _refuse_untaped_moves(activity)
     shapes, at = Shapes(activity), activity.transcript.version_at
     for statement in (s for s in activity.statements if s.solved and shapes):
         vectors = internals.basis_vectors(statement.block.forward_kwargs.get("nullspace"))
@@ -97,9 +87,22 @@ def _refuse_bad_shapes(activity: Activity) -> None:
             )
 
 
-def _is_coordinates(holder: Holder) -> bool:
-    is_field = isinstance(holder, fd.Function) and len(holder.function_space()) == 1
-    return is_field and holder is holder.function_space().mesh().coordinates
+def _refuse_untaped_moves(activity: Activity) -> None:
+    """A mesh follows each Function that shares its coordinates' data, but the tape does not."""
+    transcript = activity.transcript
+    taped = (v.output for s in transcript.statements for v in s.taped)
+    meshes = {holder for holder in taped if isinstance(holder, fd.MeshGeometry)}
+    data = {id(mesh.coordinates.dat) for mesh in meshes}
+    copies = (s for s in transcript.statements if s.kind == "copy")
+    followed = {version for s in copies for version in (*s.inputs, *s.outputs)}
+    for version in activity.active - followed:
+        if id(getattr(version.output, "dat", None)) in data:
+            raise ReplayError(
+                "The control moves a mesh in a way that has no shape derivative. Firedrake does "
+                "not tape it for an extruded mesh, for a change of T under Mesh(T), or for "
+                "Control(mesh.coordinates). Use a ShapeControl, or write "
+                "mesh.coordinates.assign(mesh.coordinates + s) with annotation on."
+            )
 
 
 def _is_restricted(statement: Statement) -> bool:

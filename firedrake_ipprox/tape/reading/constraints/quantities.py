@@ -207,7 +207,7 @@ class Quantities:
                     raise ReplayError(
                         f"The quantity of {name} does not depend on the control on the tape. "
                         "Like a Control, it refers to the value at the moment it is built: "
-                        "build it after the solve."
+                        f"build it after the solve{', and after the mesh moves' * bool(shapes)}."
                     )
                 notes.append(f"The quantity of {name} does not depend on the control.")
             data = constraint.given if isinstance(constraint, TapedQuantity) else []
@@ -221,7 +221,8 @@ class Quantities:
                 raise ValueError(
                     f"A bound or coefficient of {name} depends on the control, but the constraint "
                     "takes it as given. Make it part of the quantity, as in StateConstraint(y - z, "
-                    "upper=0); if z is a scalar and y is not, z must be a Function on 'R'."
+                    "upper=0); if z is a scalar and y is not, z must be a Function on 'R'. For "
+                    "the value that a scalar has now, give float(z)."
                 )
         return notes
 

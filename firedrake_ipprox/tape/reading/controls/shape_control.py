@@ -36,7 +36,7 @@ class ShapeControl(Control):
         \nabla\!\cdot v + \delta\, s \cdot v \,dx = \int f\, n \cdot v \,ds \quad\text{for all } v
 
     on the mesh as it is now, and :math:`s = 0` on all other boundaries. So inner nodes only follow
-    the boundary, and cannot lower the objective by making the discretisation worse. The idea and
+    the boundary, which leaves a run little chance to exploit the discretisation error. The idea and
     the constants are from Etling, Herzog, Loayza and Wachsmuth (SIAM J. Sci. Comput. 42, 2020).
 
     Parameters

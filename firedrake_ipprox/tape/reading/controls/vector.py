@@ -28,6 +28,7 @@ from ...evaluation.spaces.elements import dofs_bound, is_pointwise
 from ...evaluation.spaces.nodal_weights import FieldNodes
 from ...upstream.types import Field, Space
 from .riesz_maps import choose_geometry, fixed_by_riesz_map
+from .shape_control import ShapeControl
 
 
 def communicator(controls: Sequence[Control], tape: Tape) -> Any:
@@ -48,12 +49,18 @@ class Controls:
             if not isinstance(control.control, Field | float):
                 raise TypeError(
                     f"A control of type {type(control.control).__name__} is not supported. Use a "
-                    "Function (on the 'R' space for a constant), a Cofunction or an AdjFloat."
+                    "Function (on the 'R' space for a constant), a Cofunction or an AdjFloat. "
+                    "For a mesh, use a ShapeControl."
                 )
         self.controls, self.ranks, self.frozen = list(controls), ranks, frozen
         self.taped = [control.block_variable for control in controls]
         if len(set(self.taped)) < len(self.taped):
             raise ValueError("The same control is listed twice. List each once.")
+        meshes = [control.mesh for control in controls if isinstance(control, ShapeControl)]
+        if len(set(meshes)) < len(meshes):
+            raise ValueError(
+                "Two ShapeControls move the same mesh. Use one, with all the markers in boundary=."
+            )
         self.variables = [Variable.like(ranks, control.control) for control in controls]
         self.start = self.flatten([control.tape_value() for control in controls])
 

@@ -17,7 +17,7 @@ from ...evaluation.graph.variables import read
 from ...upstream import internals
 from .activity import Activity
 from .recording_tape import RecordingTape
-from .transcript import Version
+from .transcript import Statement, Version
 
 #: By a mesh's first active version. A run writes over what they were found from.
 _FIRST: WeakKeyDictionary[Version, Array] = WeakKeyDictionary()
@@ -74,6 +74,18 @@ class Shapes:
         records += [before] if before else []
         saved = (v for v in records if internals.first_checkpoint(tape, v) is not None)
         return read(internals.stored(tape, next(saved, makers[moved].inputs[0])))
+
+    def too_early(self) -> list[Statement]:
+        """The solves that the outputs read, which the controls miss as the mesh moves later."""
+        activity = self._activity
+        meshing = set(activity.behind(self.before.values()))
+        solves = (s for s in activity.statements if s.kind == "solve" and self.first)
+        return [
+            s
+            for s in solves
+            if not (activity.is_active(s) or s in meshing)
+            and any(part.mesh() in self.first for part in s.block.function_space)
+        ]
 
     def __bool__(self) -> bool:
         return bool(self.first)

@@ -197,7 +197,7 @@ def test_what_has_none_is_refused_by_name(model, cause):
     [
         (lambda: UnitSquareMesh(2, 2, quadrilateral=True), "CellDiameter on cells that"),
         (lambda: UnitIcosahedralSphereMesh(0), "Call mesh.init_cell_orientations"),
-        (lambda: ExtrudedMesh(UnitIntervalMesh(2), 2), "does not tape it for an extruded mesh"),
+        (lambda: ExtrudedMesh(UnitIntervalMesh(2), 2), "not tape it for an extruded mesh"),
     ],
 )
 def test_so_are_some_meshes(mesh, cause):
@@ -219,3 +219,17 @@ def test_and_a_functional_that_replays_its_own_tape():
     mesh.coordinates.assign(mesh.coordinates + shift)
     with pytest.raises(ReplayError, match="pyadjoint misses some shape derivatives"):
         minimize(Own(semilinear(mesh), Control(shift)))
+
+
+@pytest.mark.parametrize("way", ["Mesh(T)", "control"])
+def test_and_a_move_that_the_tape_misses(way):
+    mesh = UnitSquareMesh(2, 2)
+    shift = Function(mesh.coordinates.function_space())
+    if way == "Mesh(T)":
+        T = untaped(shift.function_space(), mesh.coordinates)
+        mesh = Mesh(T)
+        T.assign(T + shift)
+    control = Control(mesh.coordinates if way == "control" else shift)
+    J = assemble(1 * dx(mesh)) + assemble(dot(shift, shift) * dx)
+    with pytest.raises(ReplayError, match="moves a mesh in a way that has no shape derivative"):
+        minimize(ReducedFunctional(J, control))

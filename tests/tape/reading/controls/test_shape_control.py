@@ -8,7 +8,14 @@ from firedrake.adjoint import *
 from moving_scripts import blauth, poisson, qualities
 from support import both, flat, largest, smallest, solved, untaped
 
-from firedrake_ipprox import Box, MeshQuality, ShapeControl, StateConstraint, maximize
+from firedrake_ipprox import (
+    Box,
+    MeshQuality,
+    ReplayWarning,
+    ShapeControl,
+    StateConstraint,
+    maximize,
+)
 
 #: Blauth's minimum, and those on some ``UnitDiskMesh`` by forms that were pulled back by hand.
 LIMIT, ON_DISKS = -0.093774, {3: -0.0939902, 4: -0.0938360, 5: -0.0937894}
@@ -220,6 +227,31 @@ def test_the_unit_of_length_changes_nothing(size):
     assert counts[1][1] <= 2 * counts[0][1]
 
 
+def test_hexahedra():
+    """The top would lie at the height 1.2. As its edges are held, its middle rises further."""
+    mesh = UnitCubeMesh(2, 2, 1, hexahedral=True)
+
+    def model(mesh):
+        z = SpatialCoordinate(mesh)[2]
+        height = Function(FunctionSpace(mesh, "CG", 1)).interpolate(z)
+        return assemble((z - 1.2) * dx), StateConstraint(height, upper=1.25)
+
+    result = optimised(mesh, model, 6)
+    assert result.objective < -0.7 and 1.249 < largest(mesh.coordinates.sub(2)) < 1.25
+
+
+def test_an_integral_before_the_move_is_data_and_a_solve_there_gets_a_warning():
+    mesh = UnitDiskMesh(1)
+    early, area = poisson(mesh, 1), assemble(1 * dx(mesh))
+    shape = ShapeControl(mesh)
+    miss = (assemble(1 * dx(mesh)) - 2 * area) ** 2 + (assemble(1 * dx(mesh)) / area - 2) ** 2
+    stale = miss + assemble(1e-3 * early * dx)
+    result = solved(ReducedFunctional(miss + 1, shape))
+    assert result.notes == [] and result.objective == pytest.approx(1)
+    with pytest.warns(ReplayWarning, match="comes before the control moves the mesh"):
+        solved(ReducedFunctional(stale + 1, shape))
+
+
 @pytest.mark.parametrize("kind", ["curved", "periodic"])
 def test_other_coordinates(kind):
     if kind == "curved":
@@ -290,3 +322,5 @@ def test_so_is_that_of_move_and_mesh_quality():
         MeshQuality(mesh, 1)
     with pytest.raises(ValueError, match="Build it after the ShapeControl"):
         solved(ReducedFunctional(assemble(1 * dx(mesh)), shape), constraints=early)
+    with pytest.raises(ValueError, match="Two ShapeControls move the same mesh"):
+        solved(ReducedFunctional(assemble(1 * dx(mesh)), [shape, ShapeControl(mesh, 1)]))

@@ -8,7 +8,7 @@ from firedrake.adjoint import *
 from firedrake.petsc import PETSc
 from support import Membrane, both, capped, flat, largest, matches, solved, untaped
 
-from firedrake_ipprox import ReplayWarning, StateConstraint
+from firedrake_ipprox import ReplayWarning, ScriptFunctional, StateConstraint
 
 
 def linear(p, u):
@@ -150,3 +150,13 @@ def test_data_changed_after_taping_counts_as_in_a_replay():
         result = solved(rf)
     assert result.model == "assembled"
     assert np.allclose(flat(result.control), 0.5, atol=1e-5)
+
+
+@both
+def test_a_gradient_that_is_interpolated_to_shared_nodes_has_its_derivative():
+    """Each node takes it from one cell, where Firedrake's matrix would add up all of them."""
+    V = FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
+    x = SpatialCoordinate(V.mesh())
+    u, direction = untaped(V, x[0] ** 2 * x[1]), untaped(V, sin(3 * x[0] + x[1]))
+    rf = ScriptFunctional(lambda u: assemble(Function(V).interpolate(u.dx(0)) ** 2 * dx), u)
+    assert taylor_test(rf, u, direction) > 1.95
