@@ -271,6 +271,7 @@ def test_a_nullspace_shows_its_vectors_and_coordinates_are_no_part(problem):
 
 
 def test_relabelled_coordinates_become_writable():
-    mesh = RelabeledMesh(UnitSquareMesh(1, 1), [], [])
+    square = UnitSquareMesh(1, 1)
+    mesh = RelabeledMesh(square, [Function(FunctionSpace(square, "DG", 0))], [1])
     internals.make_movable(mesh)
     assert mesh.coordinates.dat._data.flags.writeable

@@ -288,7 +288,7 @@ HessianBlock = tuple[int, int, Compiled]
 
 
 def nodal_measure(space: Space) -> tuple[Any, Any]:
-    """A factor and a measure whose integral sums a value over the nodes, as it is interpolated."""
+    """A factor and a measure whose integral sums a value over each cell's nodes."""
     mesh = space.mesh()
     if mesh.topological_dimension == 0:
         return 1.0, ufl.dx(mesh)
@@ -305,19 +305,7 @@ def nodal_measure(space: Space) -> tuple[Any, Any]:
     rule = QuadratureRule(PointSet(np.array(points)), np.ones(len(points)), ref_el=element.cell)
     # UFL doubts that a rule's text identifies it. It does: it lists the points and weights.
     warnings.filterwarnings("ignore", ".*metadata value of type QuadratureRule", UserWarning)
-    return _is_chosen(space) / abs(ufl.JacobianDeterminant(mesh)), ufl.dx(mesh, scheme=rule)
-
-
-def _is_chosen(space: Space) -> Any:
-    """At a node of a cell: 1 if interpolation takes the node's value from that cell, or else 0."""
-    mesh, element = space.mesh(), space.ufl_element()
-    if space.finat_element.is_dg():
-        return 1.0
-    cells = Variable(Ranks(mesh.comm), fd.FunctionSpace(mesh, "DG", 0))
-    number = cells.primal(cells.offset + np.arange(cells.size, dtype=float))
-    scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.sub_elements else element)
-    chosen = fd.assemble(fd.interpolate(number, scalars))
-    return ufl.conditional(abs(chosen - number) < 0.5, 1.0, 0.0)
+    return 1 / abs(ufl.JacobianDeterminant(mesh)), ufl.dx(mesh, scheme=rule)
 
 
 class Library:

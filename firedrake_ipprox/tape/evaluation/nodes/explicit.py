@@ -32,7 +32,7 @@ from ..graph.node import Curve, MatrixNode, State
 from ..graph.operators import Column, Factor, Linear, Selection, Transposed
 from ..graph.sums import Change, Sum, as_array
 from ..graph.variables import Variable, agreed, is_real, shared
-from ..spaces.elements import jumps_at_nodes
+from ..spaces.elements import is_chosen, jumps_at_nodes
 
 #: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
 MATRIX_BYTES = 500
@@ -224,7 +224,7 @@ class Interpolant:
         if not set(extract_domains(self.expression)) <= {self.space.mesh()}:
             raise Unreadable("a nonlinear expression is interpolated onto another mesh")
         factor, measure = nodal_measure(self.space)
-        return factor * ufl.inner(self.expression, weights) * measure
+        return factor * is_chosen(self.space) * ufl.inner(self.expression, weights) * measure
 
     def _derivative(self, k: int) -> Symbolic:
         """UFL has the shape derivatives of integrals alone.

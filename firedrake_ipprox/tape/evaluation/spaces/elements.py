@@ -15,8 +15,10 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import has_type
 from ufl.domain import extract_domains
 
+from firedrake_ipprox.core.problem.ranks import Ranks
+
 from ...upstream.types import Expr, Field, Space
-from ..graph.variables import is_real
+from ..graph.variables import Variable, is_real
 
 
 def is_pointwise(space: Space) -> bool:
@@ -65,6 +67,18 @@ def jumps_at_nodes(expression: Expr, space: Space) -> bool:
         return False
     has_gradient = has_type(expand_derivatives(expression), ufl.classes.Grad)
     return has_gradient or not all(map(is_continuous, extract_coefficients(expression)))
+
+
+def is_chosen(space: Space) -> Expr:
+    """At a node of a cell: 1 if interpolation takes the node's value from that cell, or else 0."""
+    mesh, element = space.mesh(), space.ufl_element()
+    if space.finat_element.is_dg():
+        return ufl.as_ufl(1.0)
+    cells = Variable(Ranks(mesh.comm), fd.FunctionSpace(mesh, "DG", 0))
+    number = cells.primal(cells.offset + np.arange(cells.size, dtype=float))
+    scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.sub_elements else element)
+    chosen = fd.assemble(fd.interpolate(number, scalars))
+    return ufl.conditional(abs(chosen - number) < 0.5, 1.0, 0.0)
 
 
 def shaped_space(
