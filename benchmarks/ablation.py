@@ -188,7 +188,7 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
     "costing a KKT factorisation with the coordinates": (
         "tape.kkt.factors._WITH_COORDINATES",
         1,
-        ("shape", "drag"),
+        ("beam", "drag"),
     ),
     "assembling at a low degree": (
         "tape.evaluation.solvers.equation._LOW_DEGREE",
@@ -208,7 +208,7 @@ TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
 SIZES = {"stokes": 16, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
 SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "bounded stokes": 24}
 SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
-SIZES |= {"shape": 5, "drag": 12}
+SIZES |= {"beam": 24, "drag": 12}
 
 
 def outcomes(changes: dict[str, Any], cases: dict[str, Any]) -> dict[str, gauge.Outcome]:

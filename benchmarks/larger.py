@@ -9,7 +9,7 @@ from cases import Case
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
-from shapes import Drag, Poisson
+from shapes import Beam, Drag
 from solvers import MATRIX_FREE, MULTIGRID, SCRIPTS
 
 from firedrake_ipprox import Result, StateConstraint, minimize
@@ -195,7 +195,7 @@ def named(name: str, n: int) -> Any:
         "contact": contact,
         "2-D contact": lambda n: contact(n, 2),
         "drift": drift,
-        "shape": Poisson,
+        "beam": Beam,
         "drag": Drag,
         "deblurring CG1": lambda n: Deblurring(n, ("CG", 1)),
         "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),

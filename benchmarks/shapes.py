@@ -51,8 +51,10 @@ class ShapeCase:
     def extension(self) -> SimpleNamespace:
         """The elastic solve that moves the mesh, as a model with a ``forward`` of its own."""
         with set_working_tape(Tape()) as tape, stop_annotating():
-            ShapeControl(self.mesh, self.boundary).control.assign(1)
+            shape = ShapeControl(self.mesh, self.boundary)
             (block,) = (each for each in tape.get_blocks() if hasattr(each, "lhs"))
+            for each in block.lhs.coefficients():  # at zero force, there would be no matrix
+                each.assign(float(each.function_space() == shape.control.function_space()))
             problem = NonlinearVariationalProblem(block.lhs, block.func, block.bcs)
             solver = NonlinearVariationalSolver(problem)
         return SimpleNamespace(forward=lambda: (block.func.zero(), solver.solve()))
@@ -172,16 +174,22 @@ def _area(mesh: Any) -> tuple[Any, StateConstraint]:
     return -assemble(1 * dx(mesh)), StateConstraint(assemble(1 * ds(mesh)), 4, 4)
 
 
-def _beam() -> Result:
-    with set_working_tape(Tape()), redirect_stdout(None):
-        return least_volume.main()
+class Beam:
+    """The gallery's, with ``n`` cells over its height."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def solve(self) -> Result:
+        with set_working_tape(Tape()), redirect_stdout(None):
+            return least_volume.main(self.n)
 
 
 #: Small cases whose solves are counted.
 COUNTED: dict[str, Callable[[], Result]] = {
     "Poisson": lambda: Poisson(4).solve(),
     "drag": lambda: Drag(8).solve(),
-    "beam": _beam,
+    "beam": Beam(12).solve,
     "largest area": lambda: _solved(UnitSquareMesh(16, 16), _area),
     "stiffest bar": lambda: _solved(UnitSquareMesh(16, 16), _torsion),
     "misfit, from a square": lambda: _solved(UnitSquareMesh(16, 16), _misfit),

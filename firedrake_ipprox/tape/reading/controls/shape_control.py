@@ -73,7 +73,10 @@ class ShapeControl(Control):
                 self._keywords["solver_parameters"] = dict(solver_parameters)
                 self._keywords["near_nullspace"] = _rigid_motions(self._space)
             force = fd.Function(fd.FunctionSpace(mesh, "CG", degree), name="shape")
-            if not Ranks(mesh.comm).any(read(fd.assemble(self._load(1.0), bcs=self._bcs))):
+            self._free = fd.Function(force.function_space()).assign(1)
+            for bc in self._bcs:
+                self._free.dat.data_with_halos[bc.nodes] = 0
+            if not Ranks(mesh.comm).any(read(fd.assemble(self._load(self._free)))):
                 raise ValueError(
                     f"No node of boundary={boundary!r} can move: it has no facets, or all their "
                     "nodes are on fixed boundaries too. Refine the mesh, or let more of it move."
@@ -82,7 +85,7 @@ class ShapeControl(Control):
             continue_annotation()
             self.deform(force)
 
-    def _load(self, force: Any) -> ufl.Form:
+    def _load(self, force: fd.Function) -> ufl.Form:
         work = force * ufl.dot(fd.TestFunction(self._space), ufl.FacetNormal(self.mesh))
         outer, *inner = self._facets
         return sum((side * work("+") * facets for side, facets in inner), work * outer[1])
@@ -91,6 +94,8 @@ class ShapeControl(Control):
         """Move the mesh from its first coordinates, on the tape if annotation is on."""
         coordinates, shift = self.mesh.coordinates, fd.Function(self._space, name="displacement")
         coordinates.assign(self._first)
+        if self._bcs:  # a force at a junction could undo the others, and make the Hessian singular
+            force = fd.Function(force.function_space()).interpolate(self._free * force)
         # As a residual, it needs no matrix while the force is zero.
         residual = fd.action(self._stiffness, shift) - self._load(force)
         fd.solve(residual == 0, shift, self._bcs, **self._keywords)

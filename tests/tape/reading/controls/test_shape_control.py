@@ -116,6 +116,7 @@ def test_junctions_and_fixed_boundaries_stay(unmarked):
     )
     assert result.objective == pytest.approx(np.pi / 8**0.5, rel=2e-3)
     fixed = (first[:, 0] % 1 == 0) | (first[:, 1] == 0)
+    assert not result.control.dat.data_ro[fixed].any()
     assert np.array_equal(mesh.coordinates.dat.data_ro[fixed], first[fixed])
 
 
