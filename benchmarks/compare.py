@@ -4,15 +4,13 @@ import argparse
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
-from statistics import median
 from typing import Any
 
 import peers
 from cases import elliptic, square
 from designs import DESIGNS
 from larger import Waves, named
-from measure import REPEATS, figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
-from shapes import Drag, Poisson
+from measure import figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -97,22 +95,15 @@ def waves() -> Rows:
     *("speed-up", "forward solves", "without the elastic solve"),
 )
 def shapes() -> Rows:
-    for make, smallest, sizes in ((Poisson, 2, (4, 5, 6)), (Drag, 8, (12, 24))):
-        make(smallest).quasi_newton(make(smallest).solve(), [1e-2])
+    for name, sizes in {"Poisson": (4, 5, 6), "drag": (12, 24)}.items():
+        make = partial(named, name)
+        peers.shape_quasi_newton(make(sizes[0]), make(sizes[0]).solve(), [1e-2])
         for n in sizes:
-            runs = [stopwatch(ours, make(n)) for _ in range(REPEATS)]
-            mine, result = median(seconds for seconds, _ in runs), runs[0][1]
+            mine, result = timed(ours, name, n)
             plain, elastic = forward(make(n)), forward(make(n).extension())
-            rough, fine = make(n).quasi_newton(result, [1e-4, 1e-6])
+            rough, fine = peers.shape_quasi_newton(make(n), result, [1e-4, 1e-6])
             figures = fine[1] / mine, round(mine / (plain + elastic)), round(mine / plain)
-            yield (
-                f"{make.__name__}, n = {n}",
-                result.inner_iterations,
-                mine,
-                *rough,
-                *fine,
-                *figures,
-            )
+            yield f"{name}, n = {n}", result.inner_iterations, mine, *rough, *fine, *figures
 
 
 @tabulated(

@@ -9,7 +9,7 @@ from cases import Case
 from deblurring import Deblurring
 from firedrake import *
 from firedrake.adjoint import *
-from shapes import Beam, Drag
+from shapes import Beam, Drag, Poisson
 from solvers import MATRIX_FREE, MULTIGRID, SCRIPTS
 
 from firedrake_ipprox import Result, StateConstraint, minimize
@@ -197,6 +197,7 @@ def named(name: str, n: int) -> Any:
         "drift": drift,
         "beam": Beam,
         "drag": Drag,
+        "Poisson": Poisson,
         "deblurring CG1": lambda n: Deblurring(n, ("CG", 1)),
         "deblurring DG0": lambda n: Deblurring(n, ("DG", 0)),
         "heat": Heat,

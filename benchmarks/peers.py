@@ -1,5 +1,6 @@
 """What a user would run in place of firedrake_ipprox."""
 
+import itertools
 import time
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,7 +14,10 @@ from firedrake.adjoint import *
 from firedrake.assemble import get_assembler
 from larger import Heat, Waves
 from pyadjoint.optimization.optimization import SciPyConvergenceError
+from shapes import ShapeCase
 from ufl.algorithms import expand_derivatives
+
+from firedrake_ipprox import Result
 
 
 class Outcome(NamedTuple):
@@ -216,6 +220,38 @@ def quasi_newton(waves: Waves, evaluations: int) -> float:
     with suppress(_Reached):
         pyadjoint.minimize(rf, bounds=waves.bounds, options={"ftol": 0.0, "gtol": 0.0})
     return min(values)
+
+
+def shape_quasi_newton(
+    case: ShapeCase, optimum: Result, errors: list[float]
+) -> list[tuple[int, float]]:
+    """The evaluations and seconds until pyadjoint's L-BFGS-B is within each relative error.
+
+    It takes no equalities, so it gets an augmented Lagrangian with the optimum's multipliers.
+    What it gains by missing them counts towards its error.
+    """
+    start, reached, count = time.perf_counter(), [], itertools.count(1)
+    shape, J, kept = case.tape()
+    shape.riesz_map = "l2"  # SciPy needs the plain derivative
+    continue_annotation()
+    misses = [each - float(each) for each in kept]
+    gains = [each * miss for each, miss in zip(optimum.multipliers, misses, strict=True)]
+    merit = J + sum(gains) + 0.5 * case.penalty * sum(miss**2 for miss in misses)
+    pause_annotation()
+
+    def watch(value: float, control: Any) -> None:
+        now = next(count), time.perf_counter() - start
+        error = abs(value - optimum.objective)
+        error += sum(abs(gain.block_variable.saved_output) for gain in gains)
+        while error <= errors[len(reached)] * abs(optimum.objective):
+            reached.append(now)
+            if len(reached) == len(errors):
+                raise _Reached
+
+    rf = ReducedFunctional(merit, shape, eval_cb_post=watch)
+    with suppress(_Reached, SciPyConvergenceError):
+        pyadjoint.minimize(rf, options={"ftol": 0.0, "gtol": 0.0, "maxfun": 1000})
+    return reached
 
 
 def time_to_reach(case: Case, solver: str, target: float) -> float:

@@ -1,18 +1,14 @@
 """Shape problems, as a user would write them."""
 
-import itertools
 import sys
-import time
 from collections.abc import Callable
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import pyadjoint
 from firedrake import *
 from firedrake.adjoint import *
-from pyadjoint.optimization.optimization import SciPyConvergenceError
 
 from firedrake_ipprox import InfeasibleError, Result, ShapeControl, StateConstraint, minimize
 
@@ -21,12 +17,6 @@ import least_volume
 from least_drag import INLET, OBSTACLE, WALLS, channel
 
 QUIET = {"disp": False}
-#: The most that the peer gets.
-_EVALUATIONS = 1000
-
-
-class _Reached(Exception):
-    pass
 
 
 class ShapeCase:
@@ -74,35 +64,6 @@ class ShapeCase:
         equalities = [StateConstraint(each, float(each), float(each)) for each in kept]
         rf = ReducedFunctional(J, shape)
         return minimize(rf, constraints=equalities, options=QUIET, full_output=True)
-
-    def quasi_newton(self, optimum: Result, errors: list[float]) -> list[tuple[int, float]]:
-        """The evaluations and seconds until pyadjoint's L-BFGS-B is within each relative error.
-
-        It takes no equalities, so it gets an augmented Lagrangian with the optimum's multipliers.
-        What it gains by missing them counts towards its error.
-        """
-        start, reached, count = time.perf_counter(), [], itertools.count(1)
-        shape, J, kept = self.tape()
-        shape.riesz_map = "l2"  # SciPy needs the plain derivative
-        continue_annotation()
-        misses = [each - float(each) for each in kept]
-        gains = [each * miss for each, miss in zip(optimum.multipliers, misses, strict=True)]
-        merit = J + sum(gains) + 0.5 * self.penalty * sum(miss**2 for miss in misses)
-        pause_annotation()
-
-        def watch(value: float, control: Any) -> None:
-            now = next(count), time.perf_counter() - start
-            error = abs(value - optimum.objective)
-            error += sum(abs(gain.block_variable.saved_output) for gain in gains)
-            while error <= errors[len(reached)] * abs(optimum.objective):
-                reached.append(now)
-                if len(reached) == len(errors):
-                    raise _Reached
-
-        rf = ReducedFunctional(merit, shape, eval_cb_post=watch)
-        with suppress(_Reached, SciPyConvergenceError):
-            pyadjoint.minimize(rf, options={"ftol": 0.0, "gtol": 0.0, "maxfun": _EVALUATIONS})
-        return reached
 
 
 class Poisson(ShapeCase):

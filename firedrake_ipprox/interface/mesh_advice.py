@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from firedrake_ipprox.core.outer.run import Run
 from firedrake_ipprox.tape.evaluation.graph.problem import split
+from firedrake_ipprox.tape.evaluation.spaces.cells import count_cells
 from firedrake_ipprox.tape.model import Model
 from firedrake_ipprox.tape.reading.constraints.mesh_quality import LeastQuality, MeshQuality
 
@@ -20,14 +19,13 @@ def mesh_advice(model: Model, run: Run) -> Iterator[str]:
     assert run.iterate is not None
     pieces = split([each.variable for each in model.bounded], run.iterate.point.c)
     for number, (each, quality) in enumerate(zip(model.bounded, pieces, strict=True)):
-        if isinstance(each.constraint, MeshQuality):
-            nodes = each.variable.space.finat_element.space_dimension()
-            held = (quality - each.lower < _ON_THE_BOUND).reshape(-1, nodes).any(axis=1)
-            if count := int(each.variable.ranks.sum(np.count_nonzero(held))):
-                limit = f"MeshQuality, as multiplier_densities[{number}] shows"
-                if isinstance(each.constraint, LeastQuality):
-                    limit = "being all but flat, which MeshQuality(mesh, 0.3) would prevent"
-                yield (
-                    f"The mesh holds the design back: {count} of its cells are limited by {limit}. "
-                    "To go further, remesh the last shape and run again."
-                )
+        if not isinstance(each.constraint, MeshQuality):
+            continue
+        if count := count_cells(each.variable.space, quality - each.lower < _ON_THE_BOUND):
+            limit = f"MeshQuality, as multiplier_densities[{number}] shows"
+            if isinstance(each.constraint, LeastQuality):
+                limit = "being all but flat, which MeshQuality(mesh, 0.3) would prevent"
+            yield (
+                f"The mesh holds the design back: {count} of its cells are limited by {limit}. "
+                "To go further, remesh the last shape and run again."
+            )

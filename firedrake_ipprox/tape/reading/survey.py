@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -102,8 +101,7 @@ class Survey:
         self.activity = Activity(transcript, self.objective + outputs)
         refuse_unfollowable(self.activity)
         self.shapes = Shapes(self.activity)
-        for mesh, first in self.shapes.first.items():
-            self.library.resting[mesh] = replace(Variable.like(ranks, mesh), constant=first)
+        self.library.resting = self.shapes.resting(ranks)
         self.notes = self.quantities.check(self.activity, self.shapes)
         if any(map(self._differs_when_moved, self.controls.variables, terms)):
             self.notes.append(

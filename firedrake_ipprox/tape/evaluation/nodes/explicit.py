@@ -215,16 +215,20 @@ class Interpolant:
         self.jacobians = [
             (k, Compiled(self.slots, form)) for k, form in derivatives.items() if not vanishes(form)
         ]
-        self._is_linear = all(jacobian.constant for _, jacobian in self.jacobians)
-        if not self._is_linear:
-            self._weighted = self._summed(self.slots.holders[-1])
+        linear = all(jacobian.constant for _, jacobian in self.jacobians)
+        self._weighted = None if linear else self._summed(self.slots.holders[-1])
 
-    def _summed(self, weights: Expr) -> ufl.Form:
+    @cached_property
+    def _nodes(self) -> tuple[Expr, Any]:
         """A sum over nodes is an integral whose quadrature points are the nodes."""
         if not set(extract_domains(self.expression)) <= {self.space.mesh()}:
             raise Unreadable("a nonlinear expression is interpolated onto another mesh")
         factor, measure = nodal_measure(self.space)
-        return factor * is_chosen(self.space) * ufl.inner(self.expression, weights) * measure
+        return factor * is_chosen(self.space), measure
+
+    def _summed(self, weights: Expr) -> ufl.Form:
+        factor, measure = self._nodes
+        return factor * ufl.inner(self.expression, weights) * measure
 
     def _derivative(self, k: int) -> Symbolic:
         """UFL has the shape derivatives of integrals alone.
@@ -238,9 +242,9 @@ class Interpolant:
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:
-        return (
-            [] if self._is_linear else second_derivatives(self.slots, self._weighted, self.active)
-        )
+        if self._weighted is None:
+            return []
+        return second_derivatives(self.slots, self._weighted, self.active)
 
     def weigh(self, output: Variable, multiplier: Array) -> tuple[list[Array], float]:
         return [multiplier], 1.0

@@ -12,26 +12,26 @@ from ..forms.templates import Compiled, Slots
 from ..graph.node import State
 from ..graph.operators import Selection
 from ..graph.variables import Variable
-from ..spaces.cells import count_inverted, determinant, determinant_space
+from ..spaces.cells import count_cells, determinant, determinant_space
 from .explicit import AffineNode
 
 
 class Orientation:
-    """That which the cells of ``mesh`` have at its ``first`` coordinates."""
+    """That which the cells of ``mesh`` have at its constant coordinates."""
 
     #: Whether other orientations are refused. The script's own values are only compared.
     enforced = False
 
-    def __init__(self, mesh: Variable, first: Array) -> None:
-        self._ranks, self._space = mesh.ranks, determinant_space(mesh.mesh)
+    def __init__(self, mesh: Variable) -> None:
+        self._space = determinant_space(mesh.mesh)
         values = fd.interpolate(determinant(mesh.mesh), self._space)
         self._determinant = Compiled(Slots(mesh.ranks, [mesh]), values)
-        self._signs = np.sign(self._determinant.vector([first]))
+        self._signs = np.sign(self._determinant.vector([State()[mesh]]))
 
     def require(self, coordinates: Array) -> None:
         if self.enforced:
             ratios = self._signs * self._determinant.vector([coordinates])
-            if count := count_inverted(self._ranks, self._space, ratios):
+            if count := count_cells(self._space, ~(ratios > 0)):
                 raise EvaluationError(f"the control inverts {count} of the mesh's cells")
 
 

@@ -33,10 +33,10 @@ def determinant_space(mesh: fd.MeshGeometry) -> Space:
     return through_vertices(mesh, dimension * degree - lost)
 
 
-def count_inverted(ranks: Ranks, space: Space, ratios: Array) -> int:
-    """How many cells have a value in ``space`` that is not positive."""
-    by_cell = ratios.reshape(-1, space.finat_element.space_dimension())
-    return int(ranks.sum(np.count_nonzero(~np.all(by_cell > 0, axis=1))))
+def count_cells(space: Space, marked: Array) -> int:
+    """How many cells have an entry of a discontinuous ``space`` that is ``marked``."""
+    by_cell = marked.reshape(-1, space.finat_element.space_dimension())
+    return int(Ranks(space.comm).sum(np.count_nonzero(by_cell.any(axis=1))))
 
 
 def is_tangled(mesh: fd.MeshGeometry) -> bool:
@@ -44,7 +44,7 @@ def is_tangled(mesh: fd.MeshGeometry) -> bool:
     ranks, space, normal = Ranks(mesh.comm), determinant_space(mesh), ufl.FacetNormal(mesh)
     values = read(fd.assemble(fd.interpolate(determinant(mesh), space)))
     by_cell = values.reshape(-1, space.finat_element.space_dimension())
-    if count_inverted(ranks, space, by_cell * by_cell[:, :1]):
+    if count_cells(space, ~(by_cell * by_cell[:, :1] > 0)):
         return True
     if mesh.topological_dimension < mesh.geometric_dimension:  # a surface may have creases
         return False

@@ -31,8 +31,6 @@ from ...evaluation.spaces.elements import (
 from ...upstream import internals
 from ...upstream.types import Expr, Holder, Space
 
-_POSITION = ufl.SpatialCoordinate
-
 
 def _atoms(expression: Expr) -> dict[Any, tuple[Any, int]]:
     """Each Function in an expression and each gradient of one, with its Function and order."""
@@ -89,7 +87,8 @@ def default_space(expression: Expr) -> Any:
         )
     mesh, degree, continuous, bare = meshes[0], 0, True, _bare(expression)
     atoms = list(_atoms(expression).values())
-    if all(is_real(f.function_space()) for f, _ in atoms) and has_type(expression, _POSITION):
+    has_fields = not all(is_real(function.function_space()) for function, _ in atoms)
+    if not has_fields and has_type(expression, ufl.SpatialCoordinate):
         atoms, bare = [(mesh.coordinates, 0)], {mesh.coordinates}
     for function, order in atoms:
         if order or function in bare:

@@ -66,7 +66,8 @@ class ShapeControl(Control):
             self._first = mesh.coordinates.copy(deepcopy=True)
             degree = mesh.ufl_coordinate_element().embedded_subdegree
             self._space = fd.VectorFunctionSpace(mesh, "CG", degree)
-            self._facets = _moving_facets(mesh, markers)
+            self._boundary = ufl.ds(markers or "everywhere", domain=mesh)
+            self._interfaces = [_interface(mesh, m) for m in markers if _has_inner_facets(mesh, m)]
             self._stiffness = _stiffness(self._space)
             self._bcs = [_OutsideMarkers(self._space, 0, markers)] if markers else []
             if solver_parameters:
@@ -87,8 +88,8 @@ class ShapeControl(Control):
 
     def _load(self, force: fd.Function) -> ufl.Form:
         work = force * ufl.dot(fd.TestFunction(self._space), ufl.FacetNormal(self.mesh))
-        outer, *inner = self._facets
-        return sum((side * work("+") * facets for side, facets in inner), work * outer[1])
+        inner = (side * work("+") * facets for side, facets in self._interfaces)
+        return sum(inner, work * self._boundary)
 
     def deform(self, force: fd.Function) -> None:
         """Move the mesh from its first coordinates, on the tape if annotation is on."""
@@ -157,7 +158,7 @@ def _check_mesh(mesh: Any) -> None:
 
 
 def _markers(mesh: fd.MeshGeometry, boundary: Any) -> tuple[int, ...]:
-    """None stands for the whole boundary."""
+    """They are empty for the whole boundary."""
     if isinstance(boundary, str) and boundary == "on_boundary":
         return ()
     many = np.iterable(boundary) and not isinstance(boundary, str)
@@ -172,21 +173,15 @@ def _markers(mesh: fd.MeshGeometry, boundary: Any) -> tuple[int, ...]:
     return tuple(sorted(set(map(int, given))))
 
 
-def _moving_facets(mesh: fd.MeshGeometry, markers: tuple[int, ...]) -> list[tuple[Expr, Any]]:
-    """The sign of the normal, and the measure: on the boundary, and then on each interface."""
-    parts = [(1, ufl.ds(markers or "everywhere", domain=mesh))]
-    for marker in markers:
-        if _has_inner_facets(mesh, marker):
-            interface = ufl.dS(marker, domain=mesh)
-            # Which side of a facet is "+" is arbitrary.
-            side = ufl.sign(ufl.jump(_regions(mesh)))
-            if fd.assemble((1 - abs(side)) * interface):
-                raise ValueError(
-                    f"The facets with marker {marker} lie inside one region, so their normal has "
-                    "no direction. Give the cells on their two sides different markers."
-                )
-            parts.append((side, interface))
-    return parts
+def _interface(mesh: fd.MeshGeometry, marker: int) -> tuple[Expr, Any]:
+    """The sign of the normal on its "+" side, which is an arbitrary one, and its measure."""
+    side, facets = ufl.sign(ufl.jump(_regions(mesh))), ufl.dS(marker, domain=mesh)
+    if fd.assemble((1 - abs(side)) * facets):
+        raise ValueError(
+            f"The facets with marker {marker} lie inside one region, so their normal has no "
+            "direction. Give the cells on their two sides different markers."
+        )
+    return side, facets
 
 
 def _has_inner_facets(mesh: fd.MeshGeometry, marker: int) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -76,10 +76,8 @@ class Reader:
         self.variables = dict(controls)
         self._nodes: list[Node] = []
         self.shapes = Shapes(activity)
-        self.orientations = {
-            mesh: Orientation(Variable.like(self.ranks, mesh), first)
-            for mesh, first in self.shapes.first.items()
-        }
+        self._resting = self.shapes.resting(self.ranks)
+        self.orientations = {mesh: Orientation(first) for mesh, first in self._resting.items()}
         self.readers: dict[str, Callable[[Statement], Variable]] = {
             "interpolate": self._interpolate,
             "assign": self._assign,
@@ -134,8 +132,7 @@ class Reader:
     def _refuse_on_a_shape(self, statement: Statement, reason: str) -> None:
         """pyadjoint's own shape derivatives miss interpolations, conditions and cell sizes."""
         activity = self.activity
-        moved = any(statement.version(mesh) in activity.active for mesh in statement.meshes)
-        if moved and statement.outputs[0] in activity.needed:
+        if activity.is_on_a_shape(statement) and statement.outputs[0] in activity.needed:
             raise ReplayError(f"The statement {statement} has no shape derivative, as {reason}.")
 
     def variable(self, version: Version) -> Variable:
@@ -216,8 +213,7 @@ class Reader:
         values = fd.Function(sampling_space(space, reference.ufl_shape))
         sampled = Variable(self.ranks, values.function_space())
         self.templated(Interpolant, reference, inputs, sampled)
-        first = replace(Variable.like(self.ranks, mesh), constant=self.shapes.first[mesh])
-        physical = pullback.apply(values, mesh)
+        physical, first = pullback.apply(values, mesh), self._resting[mesh]
         return self.templated(Interpolant, physical, {values: sampled, mesh: first}, output)
 
     def _arithmetic(self, statement: Statement) -> Variable:
@@ -322,15 +318,15 @@ class Reader:
         transcript, replays, sources = self.activity.transcript, [], {}
         results = {v: self.output(v) for s in statements for v in s.outputs if has_variable(v)}
         self.variables.update(results)
-        moving = self.activity.active
-        active = {v for statement in statements for v in statement.outputs if v in moving}
+        varying = self.activity.active
+        active = {v for statement in statements for v in statement.outputs if v in varying}
         for statement in statements:
             self._refuse_hidden_dependence(statement)
             for taped, version in statement.taped.items():
-                live = isinstance(taped.output, fd.MeshGeometry) and version not in moving
+                live = isinstance(taped.output, fd.MeshGeometry) and version not in varying
                 if has_variable(taped) and taped not in results and not live:
                     sources[taped] = self.guess(statement, version)
-                if version in moving and version in statement.inputs:
+                if version in varying and version in statement.inputs:
                     active.add(taped)
             for taped in statement.block.get_dependencies():
                 if condition := transcript.conditions.get(taped):

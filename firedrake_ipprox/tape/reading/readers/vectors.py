@@ -95,7 +95,7 @@ class VectorReader:
     def _spread(self, statement: Statement, form: ufl.Interpolate, space: Space) -> Variable:
         """The adjoint of an interpolation, which turns point loads into a Cofunction."""
         loads, expression = form.argument_slots()
-        if any(statement.version(m) in self.reader.activity.active for m in statement.meshes):
+        if self.reader.activity.is_on_a_shape(statement):
             refuse_other_meshes(meshes_felt(expression, form.target_space))
         plain = not (terminals(expression) or statement.meshes)
         if not (plain and isinstance(loads, fd.Cofunction)):

@@ -73,5 +73,9 @@ class Activity:
         """The floats on the tape that depend on the controls."""
         return [v for v in self.makers if v in self.active and isinstance(v.output, float)]
 
+    def is_on_a_shape(self, statement: Statement) -> bool:
+        """Whether it reads a mesh that the controls have moved."""
+        return not self.active.isdisjoint(map(statement.version, statement.meshes))
+
     def is_active(self, statement: Statement) -> bool:
         return not self.active.isdisjoint(statement.outputs)

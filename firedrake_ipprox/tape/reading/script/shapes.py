@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
-from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
 
 from ...evaluation.forms.templates import holding
-from ...evaluation.graph.variables import read
+from ...evaluation.graph.variables import Variable, read
 from ...upstream import internals
 from .activity import Activity
 from .recording_tape import RecordingTape
@@ -75,11 +76,17 @@ class Shapes:
         saved = (v for v in records if internals.first_checkpoint(tape, v) is not None)
         return read(internals.stored(tape, next(saved, makers[moved].inputs[0])))
 
+    def resting(self, ranks: Ranks) -> dict[fd.MeshGeometry, Variable]:
+        """For each mesh, a variable that stays at its first coordinates."""
+        return {m: replace(Variable.like(ranks, m), constant=x) for m, x in self.first.items()}
+
     def too_early(self) -> list[Statement]:
         """The solves that the outputs read, which the controls miss as the mesh moves later."""
+        if not self:
+            return []
         activity = self._activity
         meshing = set(activity.behind(self.before.values()))
-        solves = (s for s in activity.statements if s.kind == "solve" and self.first)
+        solves = (s for s in activity.statements if s.kind == "solve")
         return [
             s
             for s in solves
