@@ -29,6 +29,7 @@ from .tape.reading.constraints.mesh_quality import MeshQuality
 from .tape.reading.constraints.state_constraint import StateConstraint
 from .tape.reading.controls.shape_control import ShapeControl
 from .tape.reading.norms.terms import GroupL2Norm, L1Norm
+from .tape.reading.samples.measures import cvar, sample_mean, worst_case
 from .tape.reading.script.errors import ReplayError, ReplayWarning
 
 __version__ = "0.1.0"
@@ -64,10 +65,13 @@ __all__ = [
     "StateConstraint",
     "StorageError",
     "TotalVariation",
+    "cvar",
     "maximize",
     "minimize",
     "plot_field",
     "plot_history",
     "plot_result",
+    "sample_mean",
     "scipy_method",
+    "worst_case",
 ]

@@ -12,10 +12,10 @@ ROOT = Path(firedrake_ipprox.__file__).parent
 #: The parts of each folder. A part imports only from those in earlier groups.
 ORDER = {
     "": "core | regularizers | tape | interface",
-    "tape": "upstream | evaluation | reading kkt | model",
+    "tape": "upstream | evaluation | reading kkt | subsamples | model",
     "tape.evaluation": "graph | forms spaces | solvers | nodes",
     "tape.reading": "script | readers controls filing | checks constraints | norms publishing"
-    " | survey | scripts",
+    " samples | survey | scripts",
 }
 
 

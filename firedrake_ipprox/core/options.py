@@ -30,6 +30,8 @@ class Options:
     checkpoint_every: int | None = None
     gtol: float | None = None
     check: bool = True
+    sampling: bool = True
+    seed: int = 0
     #: What there is to say about the options that were given.
     notes: tuple[str, ...] = field(default=(), metadata={"given": False})
 
@@ -50,7 +52,7 @@ class Options:
             return solver == self.wanted_solver
         return solver != "factorisation" or self.kkt != "never"
 
-    def method_for(self, method: str, has_norms: bool) -> str:
+    def method_for(self, method: str, has_cones: bool) -> str:
         """``method``, narrowed by the option ``hessian``, if the two and the problem agree."""
         implied = {"auto": method, "lbfgs": "lbfgs"}.get(self.hessian, "newton")
         if method not in ("auto", implied):
@@ -58,10 +60,10 @@ class Options:
                 f"options['hessian'] = {self.hessian!r} belongs to method={implied!r}, but the "
                 f"method is {method!r}. Leave one of them out."
             )
-        if method == "proxgrad" and has_norms:
+        if method == "proxgrad" and has_cones:
             raise ValueError(
-                "method='proxgrad' needs a prox, which TotalVariation and a norm with of= do not "
-                "have. Use 'newton' or 'lbfgs', or leave method out."
+                "method='proxgrad' needs a prox, which TotalVariation, a norm with of=, cvar and "
+                "worst_case do not have. Use 'newton' or 'lbfgs', or leave method out."
             )
         if method == "proxgrad" and self.barrier_rule == "adaptive":
             raise ValueError(

@@ -5,6 +5,8 @@ Function ``control_i_j``, and ``taped_i_j``, if it is there, is that of the cont
 ``ScriptFunctional`` was last taped. The group ``/firedrake_ipprox`` has the attribute
 ``format_version``, and the datasets ``description`` (JSON) and ``history``. A
 ``checksum`` dataset, if there is one, is the SHA-256 of the file with zeros in its place.
+
+The members of an ensemble have one control. The first of them writes it, and each reads it.
 """
 
 from __future__ import annotations
@@ -26,6 +28,7 @@ import h5py
 import numpy as np
 
 from firedrake_ipprox.core.outer.run import Record, Run
+from firedrake_ipprox.core.outer.sampling import whole_point
 from firedrake_ipprox.core.problem.oracle import Oracle, Point
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.tape.evaluation.graph.failures import together
@@ -83,12 +86,13 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], model: Model, taped_at: Array | None) -> None:
         self.path, self.model, self.ranks = Path(path), model, model.controls.ranks
-        self.taped_at = taped_at
-        if not model.team.alone:
+        self.taped_at, self.team = taped_at, model.team
+        if self.team.size > 1 and not self.team.shares_control:
             raise NotImplementedError(
-                "checkpoint= does not support an ensemble. Save the control in a callback instead."
+                "checkpoint= needs one control for all members of an ensemble, but this has "
+                "scatter_control=False. Save each member's control in a callback instead."
             )
-        if not self.ranks.comm.bcast(
+        if not self.team.everyone.comm.bcast(
             self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)
         ):
             raise CheckpointError(
@@ -121,16 +125,24 @@ class Checkpoint:
                 for p in parts
             ]
 
+        members = self.team.of_members([describe(each.variable) for each in self.model.bounded])
         return {
             "controls": [describe(variable) for variable in self.model.controls.variables],
-            "constraints": [describe(bounded.variable) for bounded in self.model.bounded],
+            "constraints": [each for member in members for each in member],
         }
+
+    def _bounds(self) -> list[float]:
+        """A number for each constraint of each member, which other bounds would change."""
+        own = [
+            sum(b.weights @ np.abs(np.where(np.isfinite(e), e, 0.0)) for e in (b.lower, b.upper))
+            / b.share
+            for b in self.model.bounded
+        ]
+        return [each for member in self.team.of_members(self.ranks.add(own)) for each in member]
 
     def _fingerprint(self, oracle: Oracle, point: Point) -> list[float]:
         """Numbers that another objective or other bounds would change."""
-        barrier, box = self.model.bounded, oracle.regularization.separable
-        ends = [(b.weights, end) for b in barrier for end in (b.lower, b.upper)]
-        sums = [self.ranks.sum([w @ np.abs(np.where(np.isfinite(e), e, 0.0)) for w, e in ends])]
+        sums, box = [float(sum(self._bounds()))], oracle.regularization.separable
         for end in (box.lower, box.upper) if box else ():
             sums.append(oracle.geometry.norm(np.where(np.isfinite(end), end, 0.0)))
         return [point.objective, *sums]
@@ -148,18 +160,24 @@ class Checkpoint:
         milestone = new_subproblem and run.options.checkpoint_every is None
         if run.inner % every and run.status == "running" and not milestone:
             return
-        assert run.iterate is not None
-        point = run.iterate.point
+        point = whole_point(run)
         description: dict[str, Any] = {
             "layout": self._layout(),
             "fingerprint": self._fingerprint(run.oracle, point),
             "evaluations": dict(run.oracle.counts),
+            "members": self.team.size,
+            "bounds": sorted(set(self._bounds())),
             "scalars": {},
             "meshes": {},
         }
+        self.team.agreed(lambda: None if self.team.member else self._replace(run, description))
+
+    def _replace(self, run: Run, description: dict[str, Any]) -> None:
+        assert run.iterate is not None
         draft = self.path.with_name(self.path.name + ".partial")
         # On a full disk, HDF5 fails on some ranks and leaves the others waiting.
-        size = self._most_bytes + _RECORD_BYTES * len(run.history)
+        records = len(run.history) + len(description["layout"]["constraints"])
+        size = self._most_bytes + _RECORD_BYTES * records
         self._on_disk(lambda: probe(self.ranks, self.path.parent, size), size)
         try:
             with (
@@ -167,7 +185,7 @@ class Checkpoint:
                 distinctly_named(self._meshes),
                 fd.CheckpointFile(str(draft), "w", comm=self.ranks.comm) as file,
             ):
-                self._write(file, "control", point.x, description)
+                self._write(file, "control", run.iterate.point.x, description)
                 if self.taped_at is not None:
                     self._write(file, "taped", self.taped_at, description)
             self.ranks.comm.barrier()
@@ -178,9 +196,9 @@ class Checkpoint:
 
     @cached_property
     def _most_bytes(self) -> int:
-        """A bound on the size of the file without its history, which is about twice too large."""
+        """A bound on the size of the file without its records, which is about twice too large."""
         copies, size = 1 + (self.taped_at is not None), _MESH_BYTES
-        size += _RECORD_BYTES * len(self.model.bounded) + copies * _NAME_BYTES * len(self._parts)
+        size += copies * _NAME_BYTES * len(self._parts)
         fields = Counter(part.space for part in self._parts.values() if not part.scalar)
         for mesh in self._meshes:
             spaces = {space: copies * n for space, n in fields.items() if space.mesh() is mesh}
@@ -256,7 +274,8 @@ class Checkpoint:
 
     def load(self) -> Saved | None:
         """What the file holds, if there is one."""
-        header = self.ranks.comm.bcast(self._header() if self.ranks.rank == 0 else None)
+        everyone = self.team.everyone
+        header = everyone.comm.bcast(self._header() if everyone.rank == 0 else None)
         if header is None:
             return None
         if isinstance(header, str):
@@ -266,10 +285,10 @@ class Checkpoint:
         stored = "taped_0_0" in description["scalars"] | description["meshes"]
         names = ["control", "taped"][: 1 + (stored and self.taped_at is not None)]
         try:
-            found = together(self.ranks, lambda: [self._control(description, n) for n in names])
+            found = together(everyone, lambda: [self._control(description, n) for n in names])
         except Exception as error:  # HDF5, PETSc and Firedrake each have their own
             raise self._refuse(f"its control cannot be read ({error!r})") from error
-        if self.ranks.any(~np.isfinite(found)):
+        if everyone.any(~np.isfinite(found)):
             raise self._refuse("its mesh does not match")
         kinds = (int, int, float, float, float, float, float, int)
         history = [
@@ -277,8 +296,15 @@ class Checkpoint:
         ]
         return Saved(found[0], found[-1], history, description)
 
+    def _is_regrouped(self, description: dict[str, Any]) -> bool:
+        """Other members have the constraints in another order, and repeat some more often."""
+        return bool(description.get("members", 1) != self.team.size)
+
     def _match_layout(self, description: dict[str, Any], key: str) -> None:
-        if (found := description["layout"][key]) != (expected := self._layout()[key]):
+        found, expected = description["layout"][key], self._layout()[key]
+        if key == "constraints" and self._is_regrouped(description):
+            found, expected = (sorted({*map(str, each)}) for each in (found, expected))
+        if found != expected:
             raise self._refuse(f"its {key} do not match: it has {found}, not {expected}")
 
     def _control(self, description: dict[str, Any], what: str) -> Array:
@@ -312,7 +338,12 @@ class Checkpoint:
             raise self._refuse(
                 f"its problem does not match: its objective is {stored[0]:.9g}, not {found[0]:.9g}"
             )
-        if not np.allclose(found[1:], stored[1:], rtol=1e-9, atol=0):
+        same = np.isclose(found[1:], stored[1:], rtol=1e-9, atol=0)
+        if self._is_regrouped(saved.description) and "bounds" in saved.description:
+            ours = np.unique(self._bounds())[:, None]
+            pairs = np.isclose(ours, saved.description["bounds"], rtol=1e-9, atol=0)
+            same[0] = pairs.any(axis=0).all() and pairs.any(axis=1).all()
+        if not same.all():
             raise self._refuse("its bounds do not match")
         run.history, run.outer, run.inner = saved.history[:-1], last.outer, last.inner
         oracle.counts.update(saved.description["evaluations"])

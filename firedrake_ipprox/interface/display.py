@@ -7,6 +7,7 @@ import threading
 import time
 
 from firedrake_ipprox.core.outer.run import Record, Run
+from firedrake_ipprox.core.problem.sampled import Sampled
 
 logger = logging.getLogger("firedrake_ipprox")
 
@@ -28,6 +29,7 @@ class Display:
         self.notes: list[str] = []
         self.run: Run | None = None
         self._shown: Record | None = None
+        self._share = 0.0
         self._pending: tuple[Record, int, float] | None = None
         self._start = self._last = time.monotonic()
         self._ended = threading.Event()
@@ -90,6 +92,12 @@ class Display:
             f"{record.complementarity:15.2e} {record.state_solves:6d} {linear:6d} {seconds:7.1f}"
         )
 
+    def _samples(self, run: Run) -> None:
+        """Say when the objective in the table turns to another sample."""
+        if isinstance(problem := run.oracle.problem, Sampled) and problem.share != self._share:
+            self._share, used = problem.share, problem.for_values.samples
+            self._print(f"  With {used} of the {problem.whole.samples} samples:")
+
     def step(self, run: Run) -> None:
         """Show Newton's every step; of the others, each subproblem's last and a few between."""
         if not run.history:
@@ -98,9 +106,11 @@ class Display:
         latest = record, run.oracle.counts["linear"], time.monotonic() - self._start
         if self._shown is None:
             self._print(f"Method {run.method}, in the {run.oracle.geometry.name} metric\n{_HEADER}")
+            self._samples(run)
             self._row(run.history[0], 0, 0.0)
         if pending and pending[0].outer != record.outer and pending[0] is not self._shown:
             self._row(*pending)
+        self._samples(run)
         due = run.status != "running" or record.inner % _EVERY[run.method] == 0
         if record is not self._shown and due:
             self._row(*latest)

@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_ipprox.core.outer.attempts import advance
 from firedrake_ipprox.core.outer.run import Run
+from firedrake_ipprox.core.outer.sampling import complete
 from firedrake_ipprox.core.problem.protocol import EvaluationError, Values, start_error
 from firedrake_ipprox.core.problem.ranks import Array
 from firedrake_ipprox.core.start.first_barrier import WarmStart
@@ -160,6 +161,7 @@ class _Job:
     def _recover(self, run: Run) -> None:
         """Leave the tape at the last accepted iterate, or else where it was."""
         with suppress(Exception):
+            complete(run)
             x = self.model.controls.start if self.check.taped_at is None else self.start
             start = Values(x, np.nan, np.empty(0), self.posed.problem.begin(x))
             self.check.leave(self.posed, run.iterate.point.values if run.iterate else start)
@@ -168,8 +170,10 @@ class _Job:
         self.display.step(run)
         if self.checkpoint:
             self.checkpoint.save(run)
-        callback = self.request.callback if run.is_public else None
-        return callback is not None and wants_to_stop(self.everyone, callback, self._result(run))
+        callback = self.request.callback
+        if not (run.is_public and self.everyone.any(callback is not None)):
+            return False
+        return wants_to_stop(self.everyone, callback or (lambda _: None), self._result(run))
 
     def _violation(self, run: Run) -> str:
         """Which constraint is broken most, where, and by how much."""
@@ -208,6 +212,7 @@ class _Job:
         iterate, bounded = run.iterate, self.model.asked
         variables = [b.variable for b in bounded]
         masses = split(variables, iterate.multiplier)
+        quantities = split(variables, run.oracle.completed(iterate.point.c))
         duals = [
             tuple(_described(*part) for part in parts)
             for parts in self.model.norms.duals(iterate.multiplier)
@@ -218,16 +223,14 @@ class _Job:
             self.request.sign,
             control=controls[0] if len(controls) == 1 else controls,
             multipliers=[
-                _described(v, mass, dual=True) for v, mass in zip(variables, masses, strict=True)
+                _described(b.variable, mass / b.share, dual=True)
+                for b, mass in zip(bounded, masses, strict=True)
             ],
             multiplier_densities=[
                 _described(b.variable, mass / np.where(b.weights > 0, b.weights, 1.0))
                 for b, mass in zip(bounded, masses, strict=True)
             ],
-            states=[
-                _described(v, c)
-                for v, c in zip(variables, split(variables, iterate.point.values.c), strict=True)
-            ],
+            states=[_described(*pair) for pair in zip(variables, quantities, strict=True)],
             duals=[parts[0] if len(parts) == 1 else parts for parts in duals],
             shapes=self.model.coordinates(iterate.point.values.memento),
             model=self.model.name,

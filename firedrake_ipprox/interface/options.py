@@ -19,6 +19,7 @@ _POSITIVE: _Rule = (lambda v: 0 < v < math.inf, "a positive number")
 _FRACTION: _Rule = (lambda v: 0 < v < 1, "a number strictly between 0 and 1")
 _RULES: dict[str, _Rule] = {
     "maxiter": _COUNT,
+    "seed": _COUNT,
     "nu_initial": _POSITIVE,
     "nu_decrease": _FRACTION,
     "epsilon_initial": _POSITIVE,
@@ -41,6 +42,7 @@ _CHOICES = {
     "preconditioner": ("auto", "control", "factorisation", "feedback", "multigrid"),
     "safeguards": (True, False),
     "check": (True, False),
+    "sampling": (True, False),
 }
 #: Options of SciPy's methods that have ours as their counterparts, and those that have none.
 _SCIPY_NAMES = {"maxcor": "lbfgs_memory"}

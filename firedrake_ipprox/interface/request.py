@@ -13,7 +13,7 @@ from pyadjoint.enlisting import Enlist
 from firedrake_ipprox.core.options import Options
 from firedrake_ipprox.core.problem.kernels import Kernel
 from firedrake_ipprox.core.problem.oracle import Oracle
-from firedrake_ipprox.core.problem.ranks import Array
+from firedrake_ipprox.core.problem.ranks import Array, Ranks
 from firedrake_ipprox.core.start.first_barrier import WarmStart
 from firedrake_ipprox.core.terms.equalities import Equalities
 from firedrake_ipprox.regularizers import Regularizer
@@ -24,6 +24,9 @@ from firedrake_ipprox.tape.reading.controls.vector import Controls
 from firedrake_ipprox.tape.reading.script.shapes import placed
 
 from .result import Result
+
+#: The options that may differ between ranks, as no shared decision depends on them.
+_OWN_OPTIONS = ("disp", "options_prefix", "seed")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,20 @@ class Request:
     warm_start: Result | None
     checkpoint: Any
 
+    def require_alike(self, ranks: Ranks) -> None:
+        """Ranks with other settings would take other steps, and wait for each other in vain."""
+        shared = (name for name in Options.names() if name not in _OWN_OPTIONS)
+        own = {"method": self.method, "tol": self.tol, "barrier": type(self.kernel).__name__}
+        own |= {f"options[{name!r}]": getattr(self.options, name) for name in shared}
+        for name in ("checkpoint", "warm_start"):
+            own[name] = "none" if getattr(self, name) is None else "one"
+        for other in ranks.comm.allgather(own) if ranks.size > 1 else ():
+            if name := next((key for key in own if other[key] != own[key]), ""):
+                raise ValueError(
+                    f"The ranks differ in {name}: this has {own[name]}, and another {other[name]}. "
+                    "Pass the same on all ranks, and on all members of an ensemble."
+                )
+
 
 class Posed:
     """A request's ``model`` and ``oracle``; if ``observed``, with the script's own values."""
@@ -50,13 +67,15 @@ class Posed:
         self.model = model = Model(
             request.functional, request.constraints, request.options, request.sign, request.terms
         )
+        request.require_alike(model.team.everyone)
         model.protect_cells()
         self.everyone, penalty = model.team.everyone, model.penalty(nodal=observed)
-        self.problem = model.observed() if observed else model.problem()
+        self.problem = model.observed() if observed else model.problem(by_cones=True)
         barrier = model.barrier(self.problem, request.kernel)
         equalities = Equalities.between(self.everyone, model.limits)
         norms = model.norms.cones(model.team, barrier.size)
-        self.oracle = Oracle(self.problem, penalty.geometry, penalty, barrier, equalities, norms)
+        parts = barrier, equalities, norms, model.risk_terms(barrier.size)
+        self.oracle = Oracle(self.problem, penalty.geometry, penalty, *parts)
 
     def warm_start(self, earlier: Result) -> WarmStart:
         """The multipliers of an earlier result, where the constraints correspond."""
@@ -74,7 +93,9 @@ class Posed:
                 multiplier = signed * np.concatenate([np.empty(0), *(b.weights for b in bounded)])
                 unasked = sum(b.variable.size for b in self.model.bounded[len(bounded) :])
                 norms = self.model.norms.multiplier(earlier.duals)
-                multiplier = np.concatenate([multiplier, np.zeros(unasked), norms])
+                multiplier = np.concatenate(
+                    [multiplier, np.zeros(unasked + self.model.risks.size), norms]
+                )
         return WarmStart(multiplier)
 
 

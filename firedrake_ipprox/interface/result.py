@@ -62,7 +62,8 @@ class Result:
     evaluations
         Counts of ``"state"``, ``"adjoint"``, ``"tangent"`` and ``"hessian"`` sweeps,
         ``"linear"`` iterations in Newton systems, KKT ``"factorisations"``, and trial
-        points where the model ``"failed"``.
+        points where the model ``"failed"``. After steps on a part of a :func:`sample_mean`,
+        ``"samples"`` has how many all sweeps went through; a Hessian action makes two sweeps.
     history
         A :class:`Record` for the start and for each step.
     method, metric, model

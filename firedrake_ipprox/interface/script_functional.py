@@ -30,6 +30,7 @@ from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constra
 from firedrake_ipprox.tape.reading.controls.shape_control import ShapeControl
 from firedrake_ipprox.tape.reading.controls.vector import Controls, communicator
 from firedrake_ipprox.tape.reading.script.errors import ReplayError
+from firedrake_ipprox.tape.reading.script.measure_block import spanning_blocks
 from firedrake_ipprox.tape.reading.script.recording_tape import RecordingTape
 from firedrake_ipprox.tape.upstream.types import Field
 
@@ -45,9 +46,9 @@ class Recording:
     regularizer: Any
 
     @property
-    def course(self) -> tuple[type, ...]:
+    def course(self) -> tuple[str, ...]:
         """Equal for runs that went through the same kinds of statement."""
-        return tuple(map(type, self.functional.tape.get_blocks()))
+        return tuple(type(block).__name__ for block in self.functional.tape.get_blocks())
 
 
 @ReducedFunctional.register  # pyadjoint.minimize asks for that class, but needs only its methods
@@ -93,6 +94,8 @@ class ScriptFunctional(AbstractReducedFunctional):
         self._derivatives: BarrierReducedFunctional | None = None
         self._latest: Recording | None = None
         recording = self._recorded()
+        #: The ensemble that the script's measures range over, if any.
+        self.members = next((b.ensemble for b in spanning_blocks(recording.functional.tape)), None)
         self.ranks = Ranks(communicator(self._own, recording.functional.tape))
         #: Whether the script returns more than the objective, which only ``minimize`` can use.
         self.is_constrained = bool(recording.constraints) or recording.regularizer is not None

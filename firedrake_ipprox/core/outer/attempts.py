@@ -15,6 +15,7 @@ from ..start.immovable import pin_immovable
 from ..start.narrow_bands import at_their_middle, narrow_bands
 from ..start.restoration import restore
 from .run import ACCEPTABLE, Run
+from .sampling import complete, is_estimate, with_sampling
 from .stopping import Stopping
 
 #: The equalities' first penalty in each new attempt, after one that has ended off them.
@@ -24,9 +25,28 @@ _RESTARTS = (1e2, 1e4, 1e6)
 def advance(run: Run, x: Array, warm: WarmStart | None = None) -> None:
     """Go on from ``x``, until the status of ``run`` says why not."""
     try:
-        _Attempts(run, x).make(warm)
+        if warm or not (run.options.sampling and _advance_by_samples(run, x)):
+            _Attempts(run, x).make(warm)
     except EvaluationError as error:
         raise start_error(error) from error
+
+
+def _advance_by_samples(run: Run, x: Array) -> bool:
+    """The same from a subsample. False if there is none, or if it has led astray."""
+    whole = run.oracle
+    if (sampled := with_sampling(whole)) is whole:
+        return False
+    run.oracle, reason = sampled, "a part of them has no minimum"
+    try:
+        _Attempts(run, x).make(None)
+        if not (run.status == "unbounded" and is_estimate(run)):
+            complete(run)
+            return True
+    except EvaluationError as error:
+        reason = f"the model has failed: {error}"
+    run.note(f"Starting again with all samples, as {reason}.")
+    run.oracle, run.iterate = whole, None
+    return False
 
 
 def _unrated(point: Point) -> Iterate:
@@ -36,7 +56,7 @@ def _unrated(point: Point) -> Iterate:
 class _Attempts:
     def __init__(self, run: Run, x: Array) -> None:
         """Evaluate the start, and find out which inequalities and derivatives there are."""
-        self.run, asked = run, run.options.method_for(run.method, bool(run.oracle.norms))
+        self.run, asked = run, run.options.method_for(run.method, bool(run.oracle.conic))
         run.resume()
         values = run.oracle.values(run.oracle.regularization.project(x))
         oracle, self._moved = pin_immovable(run.oracle, run.oracle.point(values))
@@ -90,7 +110,7 @@ class _Attempts:
         run.method = self._method.replace("auto", "newton")
         known = warm.multiplier if warm else None
         oracle.equalities.reset(0 * point.c if known is None else known, penalty)
-        for each in oracle.norms:
+        for each in oracle.conic:
             each.adopt(known)
         if not point.feasible:
             run.note("The start is not strictly feasible; looking for a point that is.")

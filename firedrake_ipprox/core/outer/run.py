@@ -89,7 +89,8 @@ class Run:
         """Whether a callback may see the iterate, which on the way to a narrow band it may not."""
         if self.banded is None or self.iterate is None:
             return True
-        return self.status == "running" and self.banded.barrier.holds(self.iterate.point.c)
+        c = self.banded.completed(self.iterate.point.c)
+        return self.status == "running" and self.banded.barrier.holds(c)
 
     def record(self, iterate: Iterate) -> None:
         self.iterate = iterate

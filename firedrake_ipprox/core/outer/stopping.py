@@ -1,5 +1,6 @@
 """Taking iterates from a method: the only place that counts steps and stops."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,8 +9,10 @@ import numpy as np
 from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.oracle import Point
 from ..problem.protocol import EvaluationError
+from ..problem.sampled import Sampled
 from .diagnosis import diagnose
 from .run import ACCEPTABLE, Run
+from .sampling import Sampling, is_estimate
 
 #: An objective that falls by so many times its scale, as the control grows, has no minimum.
 _UNBOUNDED, _GROWTH = 1e9, 10
@@ -22,25 +25,35 @@ class Stopping:
 
     def __init__(self, run: Run) -> None:
         self.run, self.oracle, self.accuracy = run, run.oracle, run.accuracy
+        problem = run.oracle.problem
+        self._sampling = Sampling(run, problem) if isinstance(problem, Sampled) else None
         self._sweeps, self._deadline = self._sweeps_so_far(), 0.0
 
     def follow(self, method: Method, first: Iterate) -> None:
-        run, iterates, best, latest = self.run, method.iterates(), first, first
+        run, iterates, sampling = self.run, method.iterates(), self._sampling
         maxiter = method.maxiter if run.options.maxiter is None else run.options.maxiter
-        run.record(first)
+        run.record(best := (latest := first))
         self._converged(first)
         while run.status == "running" and run.inner < maxiter:
             try:
                 previous, latest = latest, next(iterates)
             except (Stalled, EvaluationError) as stall:
-                cause = "a derivative could not be had: " * isinstance(stall, EvaluationError)
-                self._stalled(best, latest, f"{cause}{stall}")
-                return
-            run.outer += previous is first or latest.nu != previous.nu
-            run.inner += 1
-            run.record(latest)
-            self._review(first, latest)
-            best = min(latest, best, key=lambda each: each.excess(run.tolerance))
+                if not (point := sampling and sampling.after_stall(latest.point)):
+                    cause = "a derivative could not be had: " * isinstance(stall, EvaluationError)
+                    self._stalled(best, latest, f"{cause}{stall}")
+                    return
+            else:
+                run.outer += previous is first or latest.nu != previous.nu
+                run.inner += 1
+                run.record(latest)
+                self._review(first, latest)
+                best = min(latest, best, key=lambda each: each.excess(run.tolerance))
+                point = sampling and sampling.review(latest)
+            if point:  # with more samples, of which the residuals so far say nothing
+                unrated = replace(latest, stationarity=math.inf, certified=False, crossover=None)
+                run.iterate = best = latest = replace(unrated, point=point)
+                method.go_on_from(point)
+                iterates = method.iterates()
         if run.status == "running":
             if best.point.objective < latest.point.objective and best.violation <= 1:
                 run.iterate = best
@@ -73,6 +86,9 @@ class Stopping:
 
     def _converged(self, iterate: Iterate, last: bool = False) -> bool:
         run, accuracy, equalities = self.run, self.accuracy, self.oracle.equalities
+        if is_estimate(run):
+            run.tolerance = accuracy.at(iterate.point)
+            return False
         if run.tol is None and (last or iterate.meets(accuracy.at(iterate.point))):
             accuracy.tighten(iterate.point)
         bound = equalities.ranks.max(equalities.tolerance, 0.0) if equalities else 0.0

@@ -48,9 +48,14 @@ class InteriorProximal(Method):
     def iterates(self) -> Iterator[Iterate]:
         return self._guarded() if self.options.safeguards else self._as_printed()
 
+    def go_on_from(self, point: Point) -> None:
+        self.inner.point = point
+        self.inner.progress.reset()
+
     def _as_printed(self) -> Iterator[Iterate]:
         nu, epsilon = self.nu, self.epsilon or self._deserved(self.nu)
         while True:  # line 1
+            self.nu, self.epsilon = nu, epsilon
             for iterate in self.inner.solve(nu, epsilon):  # line 2; its multiplier is line 3
                 # Lines 4 and 5: the run stops at a certified iterate that meets the tolerance.
                 yield replace(iterate, certified=iterate.stationarity <= epsilon)
@@ -60,6 +65,7 @@ class InteriorProximal(Method):
     def _guarded(self) -> Iterator[Iterate]:
         nu, epsilon, progress, stalls = self.nu, self.epsilon, self.inner.progress, 0
         while True:
+            self.nu, self.epsilon = nu, self.epsilon and epsilon
             goal = self.accuracy.at(self.inner.point)
             wanted = (epsilon or self._deserved(nu)) if self.oracle.barrier.mass else 0.0
             try:

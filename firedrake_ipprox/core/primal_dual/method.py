@@ -30,6 +30,8 @@ _LIMITS = {True: (3000, 15), False: (10_000, 60)}
 _MAX_NULL_STEPS = 4
 #: Steps between two measurements of the equalities' units.
 _RESCALING = 4
+#: A change of the gradient calls for this part of it as nu, if nu is below this part of that.
+_SURPRISE = 0.1
 #: An idle entry is freed when its pull exceeds this part of the tolerance.
 _FELT = 0.1
 
@@ -56,6 +58,8 @@ class PrimalDual(Method):
         self.maxiter, self._patience = _LIMITS[self.hessians.main.is_exact]
         self.progress = Progress(accuracy, _MAX_NULL_STEPS)
         self.by_prox = by_prox or not self.oracle.regularization.entrywise or self._model_is_free()
+        self._iteration: Iteration | None = None
+        self._constraints = first.terms()
 
     def _model_is_free(self) -> bool:
         oracle = self.oracle
@@ -94,12 +98,27 @@ class PrimalDual(Method):
         )
         return Iteration(system.terms, self.hessians, system, rule, self.progress, here), point
 
+    def go_on_from(self, point: Point) -> None:
+        """The Hessian's model stays. So do the slacks and duals, unless nu is now too small."""
+        before = (self._iteration or self).here
+        self.here = Linearisation(self.oracle, point, before.multiplier)
+        self.progress.reset()
+        change = self.oracle.geometry.dual_norm(self.here.gradient - before.gradient)
+        self._least_nu = min(self.first.nu, _SURPRISE * change * self.accuracy.length(point))
+
     def iterates(self) -> Iterator[Iterate]:
-        nu, constraints, model = self.first.nu, self.first.terms(), self.hessians.model
-        if model.is_exact:
-            self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
+        if self._iteration and self._iteration.terms.complementarity() < _SURPRISE * self._least_nu:
+            self.oracle.log("Raising nu, as the gradient has changed with the samples.")
+            iteration, point = self._begin(self._constraints, self._least_nu)
+        elif self._iteration:
+            iteration, point = self._iteration, self.here.point
+            iteration.here = self.here
+        else:
+            if (model := self.hessians.model).is_exact:
+                self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
+            iteration, point = self._begin(self._constraints, self.first.nu)
         while True:
-            iteration, point = self._begin(constraints, nu)
+            self._iteration = iteration
             has_idle = self.oracle.geometry.ranks.any(~self.free)
             for iterate in self._past_stalls(iteration, point):
                 yield iterate
@@ -110,6 +129,7 @@ class PrimalDual(Method):
                     self.oracle.log("Freeing entries of the control that have begun to matter.")
                     self.free = np.logical_or(self.free, pull != 0)
                     nu = max(iteration.terms.nu, size * self.accuracy.length(here.point))
+                    iteration, point = self._begin(self._constraints, nu)
                     break
 
     def _past_stalls(self, iteration: Iteration, point: Point) -> Iterator[Iterate]:

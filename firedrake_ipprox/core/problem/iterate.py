@@ -56,3 +56,7 @@ class Method(ABC):
     @abstractmethod
     def iterates(self) -> Iterator[Iterate]:
         """One for each step, for as long as asked, or until :class:`Stalled` is raised."""
+
+    @abstractmethod
+    def go_on_from(self, point: Point) -> None:
+        """Let the next ``iterates`` start at the latest one, where F has changed to ``point``."""

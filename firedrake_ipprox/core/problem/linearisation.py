@@ -34,8 +34,8 @@ class Linearisation:
 
     @classmethod
     def of_objective(cls, oracle: Oracle, point: Point) -> Linearisation:
-        """That of F, plus a subgradient of the norms."""
-        multiplier = np.zeros_like(point.c)
+        """That of F, plus a subgradient of the norms and risks."""
+        multiplier = oracle.with_risks(point.c, np.zeros_like(point.c))
         for each in oracle.norms:
             if each.value(point.c) > _UNFELT * abs(point.objective):
                 multiplier += each.subgradient(point.c)

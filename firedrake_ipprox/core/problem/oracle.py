@@ -10,6 +10,7 @@ import numpy as np
 from ..regularizers.all_controls import Regularization
 from ..terms.cones import Cones
 from ..terms.equalities import Equalities
+from ..terms.risk import Risk
 from .barrier import Barrier
 from .geometry import Geometry
 from .protocol import EvaluationError, Problem, Values
@@ -40,9 +41,9 @@ class Point:
 class Oracle:
     """Minimise ``F + regularization + norms`` subject to ``barrier`` and ``equalities``.
 
-    Missing tangents and Hessians are replaced by differences over a small part of ``length``.
-    ``poll`` runs before each solve, so that a caller can interrupt. ``log`` is told of each
-    decision, with its reason.
+    Each of the ``risks`` adds to F, or to a quantity under the barrier. Missing tangents and
+    Hessians are replaced by differences over a small part of ``length``. ``poll`` runs before each
+    solve, so that a caller can interrupt. ``log`` is told of each decision, with its reason.
     """
 
     problem: Problem
@@ -51,6 +52,7 @@ class Oracle:
     barrier: Barrier
     equalities: Equalities
     norms: list[Cones] = field(default_factory=list)
+    risks: list[Risk] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(COUNTED, 0)))
     poll: Callable[[], None] = lambda: None
     log: Callable[[str], None] = lambda text: None
@@ -62,15 +64,30 @@ class Oracle:
     @property
     def constrained(self) -> bool:
         """Whether a step must know how the quantities change."""
-        return bool(self.barrier.mass or self.equalities or self.norms)
+        return bool(self.barrier.mass or self.equalities or self.conic)
 
-    def norms_at(self, c: Array) -> float:
-        return sum(each.value(c) for each in self.norms)
+    @property
+    def conic(self) -> list[Cones | Risk]:
+        """The nonsmooth functions of the quantities."""
+        return [*self.norms, *self.risks]
+
+    def nonsmooth_at(self, c: Array) -> float:
+        """What those add to the objective."""
+        risks = sum(each.value(c) for each in self.risks if not each.is_bounded)
+        return sum(each.value(c) for each in self.norms) + risks
+
+    def completed(self, c: Array) -> Array:
+        """The quantities with their risks, as the user has bounded them."""
+        return sum((each.completion(c) for each in self.risks if each.is_bounded), c)
+
+    def with_risks(self, c: Array, multiplier: Array) -> Array:
+        """``multiplier``, which has nothing on the risks' samples, with subgradients there."""
+        return sum((each.subgradient(c, multiplier) for each in self.risks), multiplier)
 
     def gaps(self, point: Point, multiplier: Array) -> tuple[float, float]:
         """The complementarity with ``multiplier``, and the equalities' violation."""
         gap = self.barrier.pair(self.barrier.density_for(multiplier), point.slack)
-        gap += sum(each.gap(point.c, multiplier) for each in self.norms)
+        gap += sum(each.gap(point.c, multiplier) for each in self.conic)
         return gap, self.equalities.violation(point.c)
 
     def count(self, name: str) -> None:
@@ -82,8 +99,9 @@ class Oracle:
             raise EvaluationError(f"{what} is NaN or infinite")
 
     def point(self, values: Values) -> Point:
-        objective = values.f + self.regularization.value(values.x) + self.norms_at(values.c)
-        return Point(values, objective, self.barrier.slack(values.c), self.barrier.holds(values.c))
+        objective = values.f + self.regularization.value(values.x) + self.nonsmooth_at(values.c)
+        c = self.completed(values.c)
+        return Point(values, objective, self.barrier.slack(c), self.barrier.holds(c))
 
     def values(self, x: Array) -> Values:
         self.count("state")

@@ -1,5 +1,7 @@
 """What the core needs to know about a smooth objective F and quantities c."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -123,6 +125,8 @@ class Problem(ABC):
     ticket: object = None
     #: Gives solvers their long arrays.
     storage = Storage()
+    #: How many samples of a mean in F it has, of which a ``subsample`` may leave some out.
+    samples = 0
 
     @abstractmethod
     def evaluate(self, x: Array) -> Values:
@@ -169,6 +173,17 @@ class Problem(ABC):
     ) -> Sides[Array]:
         """See :meth:`KKTIteration.solve`."""
         return solver.solve(rhs, tolerance, excess)
+
+    def subsample(self, share: float) -> Problem:
+        """The problem with a ``share`` of the samples, which may take a larger one's values."""
+        raise NotImplementedError
+
+    def parts(self, share: float) -> list[Problem]:
+        """A few smaller ones, which have that one's samples between them."""
+        raise NotImplementedError
+
+    def release(self) -> None:  # noqa: B027
+        """Free its preconditioners."""
 
     def obstacle(self) -> str:
         """A note on why no KKT solver is on offer; empty if one is, or there is nothing to say."""

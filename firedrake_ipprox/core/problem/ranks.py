@@ -104,12 +104,16 @@ class Ranks:
 
         A rank without an error of its own raises the other's kind if that is among
         ``shared``, and otherwise a ``RuntimeError``. Of several kinds, the first in
-        ``shared`` that is no ``Exception`` wins, then the ``RuntimeError``.
+        ``shared`` that is no ``Exception`` wins, then the ``RuntimeError``. An error that
+        is ``heard_on`` these ranks has been through that already, within ``action``.
         """
         caught: tuple[type[BaseException], ...] = (Exception, *shared)
         try:
             result, error = action(), None
         except caught as raised:
+            if self.size > 1 and getattr(raised, "heard_on", None) is self.comm:
+                del raised.heard_on  # type: ignore[attr-defined]
+                raise
             error = raised
         if not self.any(error is not None):
             return result

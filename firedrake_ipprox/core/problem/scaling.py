@@ -50,7 +50,7 @@ def rough_length(oracle: Oracle, point: Point, derivative: Array) -> float:
     """A first guess at the size of a control, good enough to probe with."""
     geometry, box = oracle.geometry, oracle.regularization.entrywise
     slope, unit = geometry.dual_norm(derivative), geometry.norm_of_ones
-    guesses = [(abs(point.values.f) + oracle.norms_at(point.values.c)) / slope if slope else 0.0]
+    guesses = [(abs(point.values.f) + abs(oracle.nonsmooth_at(point.c))) / slope if slope else 0.0]
     if box:
         ends = np.abs([box.lower, box.upper])
         guesses.append(geometry.norm(np.where(np.isfinite(ends), ends, 0.0).max(axis=0)))

@@ -41,9 +41,9 @@ class FirstBarrier:
         self.oracle = oracle = start.oracle
         barrier, point, scales = oracle.barrier, start.point, accuracy.scales
         self._room = slack = _room(start, scales.length)
-        self._known: Array | float = 0.0
+        self._known = np.zeros_like(slack)
         self.nu = part * scales.gap
-        if warm and (barrier.mass or oracle.norms):
+        if warm and (barrier.mass or oracle.conic):
             gap = warm.complementarity
             if warm.multiplier is not None:
                 self._known, slack = barrier.density_for(warm.multiplier), point.slack + TINY
@@ -56,10 +56,15 @@ class FirstBarrier:
 
     def terms(self) -> list[Term]:
         """Those on the quantities, with the inequalities first."""
-        oracle, terms = self.oracle, []
-        if self.unit:
-            terms.append(Inequalities(oracle.barrier, self.unit, self._room, self._known))
-        return [*terms, *[oracle.equalities] * bool(oracle.equalities), *oracle.norms]
+        oracle, barrier, terms = self.oracle, self.oracle.barrier, list[Term]()
+        plain, risks = np.ones(len(barrier.index), bool), []
+        for risk in oracle.risks:  # one that is bounded has its inequality to itself
+            own = np.isin(barrier.index, risk.entry)
+            plain &= ~own
+            risks += [risk] * (not risk.is_bounded or barrier.ranks.any(own))
+        if (barrier := barrier.select(plain) if risks else barrier).mass and self.unit:
+            terms.append(Inequalities(barrier, self.unit, self._room[plain], self._known[plain]))
+        return [*terms, *[oracle.equalities] * bool(oracle.equalities), *oracle.norms, *risks]
 
 
 def known_residual(start: Linearisation, multiplier: Array, curvature: float) -> float:

@@ -9,7 +9,7 @@ from ..primal_dual.hessian_choice import may_use_asymptotes
 from ..primal_dual.method import PrimalDual
 from ..problem.iterate import Iterate, Method, Stalled
 from ..problem.linearisation import Linearisation
-from ..problem.oracle import Oracle, Point
+from ..problem.oracle import Point
 from ..problem.ranks import TINY, Array
 from ..problem.scaling import Accuracy
 from .first_barrier import FirstBarrier, WarmStart, known_residual
@@ -28,12 +28,12 @@ def start_method(
     """The method, and ``start`` as its first iterate, which may be a solution already."""
     oracle, point, known = start.oracle, start.point, warm.multiplier if warm else None
     if warm and known is not None:
-        warm = WarmStart(known := _admissible(oracle, known), warm.complementarity)
+        warm = WarmStart(known := _admissible(start, known), warm.complementarity)
     faint = may_use_asymptotes(start, name) and accuracy.scales.concave and not options.nu_initial
     part = _GENTLE if name == "proxgrad" else _FAINT if faint else 1.0
     first = FirstBarrier(start, accuracy, options.nu_initial, warm, part)
-    nu, multiplier = first.nu / first.unit if first.unit else 0.0, 0 * point.c
-    multiplier = multiplier if known is None else known
+    nu = first.nu / first.unit if first.unit else 0.0
+    multiplier = oracle.with_risks(point.c, 0 * point.c) if known is None else known
     residual = known_residual(start, multiplier, accuracy.scales.curvature)
     exact = oracle.regularization.separable is not None or not (residual or oracle.constrained)
     gaps, scheduled = oracle.gaps(point, multiplier), bool(options.nu_initial and first.unit)
@@ -45,13 +45,15 @@ def start_method(
     return InteriorProximal(point, nu, accuracy, options), iterate
 
 
-def _admissible(oracle: Oracle, multiplier: Array) -> Array:
+def _admissible(start: Linearisation, multiplier: Array) -> Array:
     """What has the right signs and sizes of a multiplier from another problem.
 
     The equalities and the norms must have adopted it.
     """
+    oracle = start.oracle
     inequalities = oracle.barrier.multiplier(oracle.barrier.density_for(multiplier))
-    return sum((each.multiplier() for each in (oracle.equalities, *oracle.norms)), inequalities)
+    known = sum((each.multiplier() for each in (oracle.equalities, *oracle.norms)), inequalities)
+    return oracle.with_risks(start.point.c, known)
 
 
 def _centred(start: Linearisation, accuracy: Accuracy, first: FirstBarrier) -> Point:

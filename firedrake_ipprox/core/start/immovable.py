@@ -39,11 +39,11 @@ def pin_immovable(oracle: Oracle, point: Point) -> tuple[Oracle, Array]:
     how far a small change of the control moves each remaining slack.
     """
     barrier = oracle.barrier
-    size = barrier.magnitude(point.values.c)
+    size = barrier.magnitude(c := oracle.completed(point.c))
     if not barrier.ranks.any(point.slack <= ROUND_OFF * size):
         return oracle, np.zeros_like(point.slack)
     others = neighbours(oracle, point)
-    changes = [np.abs(barrier.slack_change(other.values.c - point.values.c)) for other in others]
+    changes = [np.abs(barrier.slack_change(oracle.completed(other.c) - c)) for other in others]
     moved = np.max([np.zeros_like(point.slack), *changes], axis=0)
     round_off = ROUND_OFF * np.maximum(size, barrier.largest(moved))
     pinned = (moved <= round_off) & (np.abs(point.slack) <= round_off) & bool(changes)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ..problem.protocol import (
     Sigma,
     Values,
 )
-from ..problem.ranks import Array
+from ..problem.ranks import Array, Ranks
 from ..problem.scaling import Accuracy
 from ..terms.equalities import Equalities
 from .first_barrier import FirstBarrier
@@ -34,6 +35,15 @@ from .first_barrier import FirstBarrier
 _STEPS = {"newton": (200, 15), "lbfgs": (300, 20)}
 #: The part of the violation that is left by steps that are too slow.
 _PROGRESS = 0.97
+#: A risk gets a barrier with this part of its margin as nu, which rounds off its kinks.
+_ROUNDING = 0.1
+
+
+def _curvature(
+    ranks: Ranks, spring: float, slope: Array, force: float, bend: BlockDiagonal, dc: Array
+) -> Array:
+    """That of a squared function of the quantities, which has this ``slope`` and ``bend``."""
+    return spring * ranks.dot(slope, dc) * slope + force * (bend * dc)
 
 
 @dataclass
@@ -50,8 +60,20 @@ class Violation(Problem):
     def __post_init__(self) -> None:
         self.storage = self.oracle.problem.storage
 
+    def _rounded(self, point: Point) -> tuple[Array, list[tuple[Array, Array, BlockDiagonal]]]:
+        """The slacks with each risk made smooth, and its inequalities and derivatives."""
+        barrier, slack, risks = self.oracle.barrier, point.slack, []
+        for risk in self.oracle.risks:
+            own = np.isin(barrier.index, risk.entry)
+            if margin := barrier.ranks.max(self.margin[own], 0.0):
+                value, slope, bend = risk.rounded(point.c, _ROUNDING * margin)
+                slack = np.where(own, barrier.sign * barrier.bound - value, slack)
+                risks.append((own, slope, bend))
+        return slack, risks
+
     def _errors(self, point: Point) -> tuple[Array, Array]:
-        return np.maximum(self.margin - point.slack, 0.0), self.oracle.equalities.residual(point.c)
+        shortfall = np.maximum(self.margin - self._rounded(point)[0], 0.0)
+        return shortfall, self.oracle.equalities.residual(point.c)
 
     def wrap(self, point: Point) -> Values:
         barrier, (shortfall, residual) = self.oracle.barrier, self._errors(point)
@@ -65,10 +87,20 @@ class Violation(Problem):
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
         barrier, equalities = self.oracle.barrier, self.oracle.equalities
         shortfall, residual = self._errors(at.memento)
-        self._active = barrier.total(self.shortfall_weights * (shortfall > 0))
-        self._active += equalities.spread(self.residual_weights)
-        pull = barrier.multiplier(self.shortfall_weights * shortfall)
-        pull += equalities.spread(self.residual_weights * residual)
+        pull, stiffness = (
+            self.shortfall_weights * shortfall,
+            self.shortfall_weights * (shortfall > 0),
+        )
+        multiplier = equalities.spread(self.residual_weights * residual)
+        self._active = BlockDiagonal(equalities.spread(self.residual_weights))
+        for own, slope, bend in self._rounded(at.memento)[1]:
+            force, spring = barrier.pair(own, pull), barrier.pair(own, stiffness)
+            pull, stiffness = ~own * pull, ~own * stiffness
+            multiplier += force * slope
+            curvature = partial(_curvature, barrier.ranks, spring, slope, force, bend)
+            self._active += BlockDiagonal(0 * slope, rest=(curvature,))
+        self._active += barrier.total(stiffness)
+        pull = barrier.multiplier(pull) + multiplier
         self._here = Linearisation(self.oracle, at.memento, pull, 0.0)
         return self._here.gradient
 
@@ -85,7 +117,7 @@ class Violation(Problem):
         return self._here.problem.kkt_solver()
 
     def prepare(self, solver: KKTSolver, sigma: Sigma, floor: Array, free: Array) -> bool:
-        return solver.prepare(sigma._replace(c=BlockDiagonal(self._active)), floor, free)
+        return solver.prepare(sigma._replace(c=self._active), floor, free)
 
     def solve(
         self, solver: KKTIteration, rhs: Sides[Array], tolerance: float, excess: Excess | None
@@ -94,7 +126,7 @@ class Violation(Problem):
             return sides._replace(c=rhs.c)
 
         judge = excess and (lambda step, errors: excess(own(step), own(errors)))
-        return own(solver.solve(rhs._replace(c=0 * self._active), tolerance, judge))
+        return own(solver.solve(rhs._replace(c=0 * self._active.diagonal), tolerance, judge))
 
     def reduce(self, point: Point, method: str, enough: Callable[[Point], bool]) -> Point:
         """Minimise over the domain of R, until a point is good ``enough`` or progress dies."""

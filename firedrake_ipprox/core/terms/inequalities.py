@@ -20,7 +20,7 @@ from ..problem.ranks import Array
 from .term import FULL, Lengths, Step, Taken, Term, ratio_test
 
 #: A trial must leave this part of each slack that the linearisation predicts.
-_SLACK_KEPT = 0.1
+SLACK_KEPT = 0.1
 #: A dual that strays from the central path by more than this factor is cut back.
 _STRAY = 1e8
 #: A control that could not leave its bound counts as this part of the wanted room inside.
@@ -80,7 +80,7 @@ class Inequalities(Term):
 
     def merit(self, v: Array, move: Step, nu: float) -> float:
         slack, predicted = self._slack_at(v, move), self.slack + move.ds
-        if np.any(slack <= _SLACK_KEPT * np.abs(predicted)):
+        if np.any(slack <= SLACK_KEPT * np.abs(predicted)):
             return math.inf
         return nu / self.unit * float(self.barrier.weights @ self.barrier.kernel.value(-slack))
 

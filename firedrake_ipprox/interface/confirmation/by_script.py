@@ -95,10 +95,10 @@ class ScriptCheck(TapeCheck):
     def _downhill(self, posed: Posed, x: Array) -> tuple[Trial, Difference]:
         problem, oracle = posed.problem, posed.oracle
         at = problem.quietly(x)
-        derivative = problem.gradient(at, 1.0, 0 * at.c)
+        derivative = problem.gradient(at, 1.0, oracle.with_risks(at.c, 0 * at.c))
         length = rough_length(oracle, oracle.point(at), derivative)
         ends = (
-            nearby(oracle.regularization, posed.everyone, x, length, sign * _FIRST_STEP)
+            nearby(oracle.regularization, self.runs.ranks, x, length, sign * _FIRST_STEP)
             for sign in (1, -1)
         )
         there = self.runs.trial(
@@ -160,7 +160,8 @@ class ScriptCheck(TapeCheck):
         with suppress(EvaluationError):
             near = problem.quietly(x)
             last, first = (
-                ranks.dot(problem.gradient(v, 1.0, multiplier), x - at.x) for v in (near, at)
+                self.runs.ranks.dot(problem.gradient(v, 1.0, multiplier), x - at.x)
+                for v in (near, at)
             )
             change = near.f - at.f + ranks.dot(multiplier, near.c - at.c)
             error = abs(change - (first + last) / 2) - _TRAPEZOID * abs(last - first)
@@ -186,7 +187,7 @@ class ScriptCheck(TapeCheck):
         ours, point = Outputs(posed, at), posed.oracle.point(at)
         scales, slope = ours.scales(run.accuracy.size(point)), Difference()
         length, penalty = run.accuracy.length(point), posed.oracle.regularization
-        x = near.x if near else nearby(penalty, posed.everyone, here.x, length, STEP)
+        x = near.x if near else nearby(penalty, self.runs.ranks, here.x, length, STEP)
         step = penalty.geometry.norm(x - here.x) / length or STEP
         with suppress(EvaluationError):
             beside = Outputs(posed, posed.problem.quietly(x, scripted))

@@ -39,9 +39,10 @@ class Outputs:
 
     def __init__(self, posed: Posed, values: Values) -> None:
         self.bounded, self.ranks = posed.model.bounded, posed.model.controls.ranks
+        self.everyone = posed.everyone
         self.objective = posed.model.sign * posed.oracle.point(values).objective
         self.rows, slacks = [np.array([self.objective])], []
-        pieces = split([each.variable for each in self.bounded], values.c)
+        pieces = split([each.variable for each in self.bounded], posed.oracle.completed(values.c))
         for each, piece in zip(self.bounded, pieces, strict=True):
             c, ends = (
                 piece[each.weights > 0],
@@ -55,7 +56,7 @@ class Outputs:
     def fits(self, other: Outputs) -> bool:
         """Whether both have the same constraints, node for node."""
         shapes = ([row.shape for row in each.rows] for each in (self, other))
-        return not self.ranks.any(next(shapes) != next(shapes))
+        return not self.everyone.any(next(shapes) != next(shapes))
 
     def largest(self, rows: list[Array]) -> Array:
         own = [np.nan_to_num(np.max(np.abs(row), initial=0.0), nan=math.inf) for row in rows]
@@ -105,7 +106,8 @@ def in_slope(
     gaps = first.largest([a - b for a, b in zip(found, expected, strict=True)])
     k, size = _worst(gaps, np.maximum(step * scales, first.largest(expected)))
     what = first.bounded[k - 1].name if k else "the objective"
-    return Difference(size, f"the slope of {what} is off by {100 * size:.2g}% of its scale")
+    own = Difference(size, f"the slope of {what} is off by {100 * size:.2g}% of its scale")
+    return max(first.everyone.comm.allgather(own))
 
 
 def _worst(gaps: Array, scales: Array) -> tuple[int, float]:

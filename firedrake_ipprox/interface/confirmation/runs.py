@@ -17,6 +17,7 @@ from firedrake_ipprox.regularizers import Box, Regularizer
 from firedrake_ipprox.tape.evaluation.graph.failures import together
 from firedrake_ipprox.tape.reading.constraints.quantities import flatten_constraints
 from firedrake_ipprox.tape.reading.constraints.taped_quantity import TapedQuantity
+from firedrake_ipprox.tape.reading.survey import team_of
 
 from ..arguments import terms_by_control
 from ..interrupts import RollCall
@@ -43,7 +44,7 @@ class Runs:
 
     def __init__(self, request: Request, script: ScriptFunctional) -> None:
         self.request, self.script, self.controls = request, script, script.vector()
-        self.ranks = script.ranks
+        self.ranks, self.team = script.ranks, team_of(script)[1]
         script.forget()
 
     def record(self, x: Array) -> tuple[Request, Any]:
@@ -64,7 +65,8 @@ class Runs:
                 roll_call.close()
             return recorded
 
-        return together(self.ranks, attended)
+        request, course = together(self.team.everyone, attended)
+        return request, tuple(self.team.of_members(course))
 
     def _record(self, x: Array) -> tuple[Request, Any]:
         with self.script.recording(self.controls.primal(x), guarded=True) as recording:

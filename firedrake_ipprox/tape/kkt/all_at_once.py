@@ -61,7 +61,8 @@ class AllAtOnce(KKTIteration):
 
     @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
     def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
-        self.space, self._floor = FullSpace(self.system, sigma, free), floor
+        self.space = self.system.agreed(lambda: FullSpace(self.system, sigma, free))
+        self._floor = floor
         self._scale: Array | None = None
         self.step_iterations = 0
         try:
@@ -81,7 +82,7 @@ class AllAtOnce(KKTIteration):
         """
         space, weights = self.space, np.empty_like(typical)
         (_, *fields), own = space.parts(typical), space.parts(weights)
-        own.controls[:] = self._floor**-0.5
+        own.controls[:] = (self._floor / self.system.team.share) ** -0.5
         squares = self.ranks.add([[f[place] @ f[place] for f in fields] for place in space.places])
         pivots = {}
         for solver, place, (state, adjoint) in zip(
@@ -112,11 +113,11 @@ class AllAtOnce(KKTIteration):
 
     def _renewed(self, rhs: Array) -> tuple[ConjugateResiduals, Array]:
         """The Krylov method for this step's system, and the weights of the equations."""
-        space = self.space
-        self._krylov = self._krylov or ConjugateResiduals(self.ranks, len(rhs), self.system.storage)
+        space, system = self.space, self.system
+        self._krylov = self._krylov or ConjugateResiduals(system.everyone, len(rhs), system.storage)
         if self._scale is None:
             typical = self._preconditioned(rhs)
-            self._scale = scale = self._weights(typical)
+            self._scale = scale = system.agreed(lambda: self._weights(typical))
             self._krylov.renew(lambda z: scale * space.apply(z), typical, self.recycles)
         return self._krylov, self._scale
 

@@ -46,14 +46,15 @@ class AssembledProblem(GraphProblem):
     def configure(self, options: Options) -> None:
         kept = [n for n in self.nodes if isinstance(n, MatrixNode) and n.keeps]
         self._system = System(
-            kept, self.controls, self.quantities, options.options_prefix, self.storage
+            kept, self.controls, self.quantities, options.options_prefix, self.storage, self.team
         )
+        self._anywhere = self.team.everyone.any
         self._work = Work(self._system)
         self.solves = self._system.solves
-        read = all(isinstance(node, MatrixNode) for node in opened(self.nodes))
-        self.trusted = not self.team.everyone.any(not read) and self.team.additive
+        read = not self._anywhere([not isinstance(n, MatrixNode) for n in opened(self.nodes)])
+        self.trusted = read and self.team.additive
         loose = any(node.equation.setting.tolerance > _LOOSE for node in self.solves)
-        self.loose = self.team.everyone.any(loose and options.model == "tape")
+        self.loose = self._anywhere(loose and options.model == "tape")
         self._controls, self._insisted = ControlBlock(self._system), options.wanted_solver
         self._offers: list[KKTSolver] = []
         reasons = []
@@ -76,30 +77,30 @@ class AssembledProblem(GraphProblem):
 
     def _unfit(self, options: Options, read: bool) -> str:
         """Why there can be no KKT system, if so."""
-        if not self.team.alone:
-            return "the model is spread over an ensemble"
         if not read or options.model == "tape":
             return "pyadjoint or the script's own solvers run a part of the model"
-        if len(self._system.nodes) < len(self.nodes):
+        if self._anywhere(len(self._system.nodes) < len(self.nodes)):
             return "the model's matrices do not fit in options['memory']"
         return ""
 
     def _factors(self) -> KKTSolver | str:
-        if not all(node.equation.setting.setup.direct for node in self.solves):
+        if self._anywhere([not node.equation.setting.setup.direct for node in self.solves]):
             return "a state equation has an iterative solver"
         if not has_package("mumps"):
             return "PETSc has no MUMPS"
         factors = KKTFactors(self._system)
-        fits = self._insisted or factors.bytes < _KKT_BYTES * self.ranks.size
+        fits = self._insisted or factors.bytes < _KKT_BYTES * self.team.everyone.size
         return factors if fits else "its factors would take too much memory"
 
     def _unsuited(self) -> str:
         """Why no iteration on the KKT system can work, or would beat the control block."""
         if self._system.moves_a_mesh:
             return "feedback and multigrid need a control that is a source, and not a shape"
+        if not self.team.additive:
+            return "feedback and multigrid need the plain sum of the members' objectives"
         if not self._system.is_sparse():
             return "feedback and multigrid need controls that are fields and act on few solves"
-        if self._system.direct.difference(self.controls) and not self._insisted:
+        if self._anywhere(bool(self._system.direct - {*self.controls})) and not self._insisted:
             return "feedback and multigrid are slow with a norm or a bound on the control's slope"
         return ""
 
@@ -108,7 +109,7 @@ class AssembledProblem(GraphProblem):
 
     def _multigrid(self) -> KKTSolver | str:
         given = {name for node in self.solves for name in node.equation.setting.setup.keywords}
-        if "nullspace" in given or "near_nullspace" in given and not self._insisted:
+        if self._anywhere("nullspace" in given or "near_nullspace" in given and not self._insisted):
             return "a state equation has a nullspace, or a near one, which multigrid would lose"
         return self._unsuited() or KKTMultigrid(self._system, self._work)
 
@@ -132,7 +133,7 @@ class AssembledProblem(GraphProblem):
         if not self._offers:
             return None
         self._linearise()
-        budget = self.storage.budget * self.ranks.size
+        budget = self.storage.budget * self.team.everyone.size
         cheapest = min(self._offers, key=lambda each: (each.bytes > budget, each.work()))
         cost = cheapest.work() / self._work.hessian_action(self._controls.smoothed)
         return cheapest, 0.0 if self._insisted else _LEAST_COST + cost
@@ -152,8 +153,6 @@ class AssembledProblem(GraphProblem):
 
     @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
     def preconditioner(self, sigma: Sigma, floor: Array | None, free: Array) -> Operator | None:
-        if not self.team.alone:
-            return None
         self._linearise()
         return self._controls.inverse(sigma, floor, free)
 
@@ -173,6 +172,9 @@ class AssembledProblem(GraphProblem):
 
     def close(self) -> None:
         super().close()
+        self.release()
+
+    def release(self) -> None:
         self._controls.close()
         for each in self._offers:
             each.close()

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_ipprox.core.problem.ranks import Ranks
 
-from ..evaluation.graph.operators import Entries, Selection, Sparse, Stacking, from_entries
+from ..evaluation.graph.operators import Selection, Sparse, Stacking, from_entries, joined
 
 _HIERARCHY = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 60, "pc_gamg_aggressive_coarsening": 0}
-
-
-def joined(parts: list[Entries]) -> Entries:
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    return rows, columns, values
 
 
 def in_pairs(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -41,15 +35,17 @@ def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
     return [pc.getMGInterpolation(level) for level in reversed(range(1, pc.getMGLevels()))]
 
 
-def stacked(hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks) -> list[PETSc.Mat]:
+def stacked(
+    hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks, everyone: Ranks
+) -> list[PETSc.Mat]:
     """Interpolations for the pairs of several fields. One with fewer levels stays as it is."""
     levels = []
-    for level in range(max(map(len, hierarchies))):
+    for level in range(int(everyone.max([*map(len, hierarchies)], 0))):
         own = [each[level] if level < len(each) else None for each in hierarchies]
         coarse = [
             size if P is None else P.getLocalSize()[1] for P, size in zip(own, sizes, strict=True)
         ]
-        fine_rows, coarse_rows = Stacking(ranks, sizes), Stacking(ranks, coarse)
+        fine_rows, coarse_rows = (Stacking(ranks, each, everyone) for each in (sizes, coarse))
         known, triples = {}, []
         for k, (P, size) in enumerate(zip(own, sizes, strict=True)):
             if id(P) not in known or P is None:
@@ -59,6 +55,7 @@ def stacked(hierarchies: list[list[PETSc.Mat]], sizes: list[int], ranks: Ranks) 
             rows, columns, values = known[id(P)]
             rows, columns = fine_rows.of(k, rows), coarse_rows.of(k, columns)
             triples += [(2 * rows + half, 2 * columns + half, values) for half in (0, 1)]
-        levels.append(from_entries(ranks, (2 * sum(sizes), 2 * sum(coarse)), joined(triples), 2))
+        shape = 2 * sum(sizes), 2 * sum(coarse)
+        levels.append(from_entries(everyone, shape, joined(triples), 2))
         sizes = coarse
     return levels

@@ -17,7 +17,7 @@ from ..evaluation.graph.problem import join
 from ..evaluation.graph.variables import Variable, dimension
 from ..evaluation.solvers.linear import Factorisation
 from ..evaluation.solvers.packages import Parameters, cholesky
-from .block_matrix import Block, BlockMatrix, not_lumpable, own_blocks, sigma_blocks
+from .block_matrix import Block, BlockMatrix, not_lumpable, of_all_members, own_blocks, sigma_blocks
 from .system import System
 from .work import factorisation
 
@@ -76,6 +76,14 @@ class ControlBlock:
             accumulate(others if concave[group] else convex, group[0], np.abs(diagonal))
         return list(compress(blocks, (not concave[group] for group in groups))), convex, others
 
+    def _own_part(self, sigma: Sigma, curved: bool) -> tuple[list[Block], Sweep, Sweep]:
+        """The same for this member, with the blocks of its direct quantities."""
+        system = self.system
+        blocks, convex, others = self._convex_part() if curved else ([], {}, {})
+        if system.direct:
+            blocks += system.condensed(sigma_blocks(system.quantities, sigma.c))
+        return blocks, convex, others
+
     def _parameters(self, smoothed: bool) -> Parameters:
         if not smoothed:
             return _INCOMPLETE
@@ -90,14 +98,13 @@ class ControlBlock:
         A control whose derivatives have curvature needs only a trace of that. More would hide
         how easily it moves where total variation lets it jump.
         """
-        system, controls = self.system, self.system.controls
-        blocks, convex, others = ([], {}, {}) if floor is None else self._convex_part()
-        if system.direct:
-            blocks += system.condensed(sigma_blocks(system.quantities, sigma.c))
+        system, controls, team = self.system, self.system.controls, self.system.team
+        blocks, convex, others = system.agreed(partial(self._own_part, sigma, floor is not None))
+        blocks = of_all_members(team, controls, blocks)
         smoothed = not_lumpable(self.ranks, own_blocks(controls, blocks))
-        total = sigma.x + join(controls, others)
+        total = sigma.x + team.derivative(join(controls, others))
         if floor is not None:
-            weak = sigma.x.diagonal + join(controls, convex) < _WEAK * floor
+            weak = sigma.x.diagonal + team.derivative(join(controls, convex)) < _WEAK * floor
             trace = np.repeat(smoothed, [control.size for control in controls])
             total += np.where(trace, TRACE, weak) * floor
         if not (blocks or total.blocks):
@@ -111,12 +118,12 @@ class ControlBlock:
         diagonal.scale(1 + _ROUND_OFF)
         self._matrix.mat.setDiagonal(diagonal)
         jacobi = free / np.abs(diagonal.array_r)
-        if not (solver := self._solver).set_up():
+        if system.everyone.any(not (solver := self._solver).set_up()):
             return lambda dual: jacobi * dual
 
         @PETSc.Log.EventDecorator("ipprox preconditioner solve")
         def inverse(dual: Array) -> Array:
-            return solver.solve(free * dual)
+            return team.alike(solver.solve(free * dual))
 
         return inverse
 

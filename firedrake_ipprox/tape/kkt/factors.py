@@ -52,27 +52,29 @@ class KKTFactors(KKTFactorisation):
     economical = True
 
     def __init__(self, system: System) -> None:
-        self.system, self.ranks = system, system.ranks
-        self._matrix = BlockMatrix(system.controls)
+        self.system, team = system, system.team
+        self._matrix = BlockMatrix(system.controls, team=team, shared=system.shared)
         self._factors: Factorisation | None = None
         self._parameters, self._careful = _QUICK, [_DELAYED, _MATCHED]
         states = [node.output for node in system.solves]
         coupling = _WITH_COORDINATES if system.moves_a_mesh else 1
-        self._work, self.bytes = (coupling * n for n in factorisation(states or system.fields))
+        fields = states if system.everyone.any(bool(states)) else system.fields
+        self._work, self.bytes = (coupling * n for n in factorisation(fields, team))
 
     def work(self) -> float:
         return self._work
 
     def _blocks(self, sigma: Sigma) -> list[Block]:
         weights = [b for b in sigma_blocks(self.system.quantities, sigma.c) if b[0][0].active]
-        blocks = sigma_blocks(self.system.controls, sigma.x) + curvature_blocks(self.system.nodes)
+        blocks = self.system.control_blocks(sigma) + curvature_blocks(self.system.nodes)
         blocks += self.system.condensed(weights)
         blocks += [block for block in weights if block[0][0] not in self.system.direct]
         kept = {unknown[0] for block in blocks for unknown in block[:2]}
         for node in reversed(self.system.nodes):
-            if node.output in kept:
+            if node.is_felt(node.output in kept):
                 state, adjoint = (node.output, False), (node.output, True)
-                pivot = node.pivot() or Selection.on(node.output)
+                share = 1 / self.system.team.size if node.output in self.system.shared else 1.0
+                pivot = node.pivot() or Selection.on(node.output, share)
                 blocks.append((adjoint, state, pivot.entries()))
                 # In parallel, PETSc gives MUMPS nothing of a row without a diagonal entry.
                 blocks += [diagonal_block(u, np.zeros(node.output.size)) for u in (adjoint, state)]
@@ -85,7 +87,7 @@ class KKTFactors(KKTFactorisation):
     @PETSc.Log.EventDecorator("ipprox preconditioner set-up")
     def prepare(self, sigma: Sigma, floor: Array, free: Array) -> bool:
         self._free = free
-        if self._matrix.fill(self._blocks(sigma), free):
+        if self._matrix.fill(self.system.agreed(lambda: self._blocks(sigma)), free):
             self._release()
         choices = [_QUICK] if self.economical else self._careful
         while not (done := self._factorise(choices[0])) and len(choices) > 1:
@@ -102,8 +104,9 @@ class KKTFactors(KKTFactorisation):
     @PETSc.Log.EventDecorator("ipprox preconditioner solve")
     def inverse(self, dual: Array) -> Array:
         assert self._factors is not None
-        rhs = np.pad(self._free * dual, (0, self._matrix.size - len(dual)))
-        return self._free * self._factors.solve(rhs)[: len(dual)]
+        held = self._matrix.held(self._free * dual)
+        solution = self._factors.solve(np.pad(held, (0, self._matrix.size - len(held))))
+        return self._free * self.system.team.alike(self._matrix.held(solution))
 
     def _release(self) -> None:
         if self._factors is not None:

@@ -60,7 +60,7 @@ class KKTFeedback(AllAtOnce):
         super().__init__(system, work)
         self._controls = controls
         #: The solvers of the closed loops, once there has been a step.
-        self._solvers: list[Approximate] = []
+        self._solvers: list[Approximate] | None = None
         self._made: dict[Any, JacobianSolver] = {}
 
     def _passes(self) -> list[float]:
@@ -88,7 +88,7 @@ class KKTFeedback(AllAtOnce):
     @cached_property
     def _moving(self) -> Array:
         """Ones among the states, but for zeros at Dirichlet conditions."""
-        return 1.0 * np.concatenate([node.equation.free for node in self.system.solves])
+        return np.concatenate([np.empty(0), *(node.equation.free for node in self.system.solves)])
 
     def _reach(self, adjoints: Array, inverse: Operator) -> Array:
         """``C`` times ``adjoints``, with an ``inverse`` of the control block."""
@@ -103,25 +103,28 @@ class KKTFeedback(AllAtOnce):
 
     def _suits(self) -> bool:
         """Whether ``C`` is like a mass matrix, and not that of a boundary or a diffusivity."""
-        ranks, signs = self.ranks, np.sign(self.ranks.random(len(self._moving)))
+        ranks, everyone = self.ranks, self.system.everyone
+        signs = np.sign(everyone.random(len(self._moving)))
         smooth, rough = (self._reach(probe, np.copy) for probe in (self._moving, signs))
-        reached = np.abs(rough) > _ROUND_OFF * ranks.max(np.abs(rough), 0.0)
-        lumped, diagonal = ranks.add([np.sum(smooth), rough @ signs])
+        reached = np.abs(rough) > _ROUND_OFF * everyone.max(np.abs(rough), 0.0)
+        lumped, diagonal = everyone.add([np.sum(smooth), rough @ signs])
         places = [
             place.start + part.place
             for loop, place in zip(self._loops, self.space.places, strict=True)
             for part in loop.parts
         ]
         counts = ranks.add([(reached[place].sum(), self._moving[place].sum()) for place in places])
-        return lumped > _HALF * diagonal and any(some > _HALF * whole for some, whole in counts)
+        wide = everyone.any([some > _HALF * whole for some, whole in counts])
+        return wide and lumped > _HALF * diagonal
 
     def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
-        if not (self._solvers or self._suits()):
+        widest = int(self.system.everyone.max([*self.system.agreed(lambda: self._nodes)]))
+        if self._solvers is None and not self._suits():
             return False
         # The curvature that comes through the states is in the system, and needs no stand-in.
         self._control = self._controls.inverse(sigma, TRACE * floor, free)
         # Row sums lump. A probe for each component gives a column of every node's block.
-        probes = np.zeros((max(self._nodes), len(self._moving)))
+        probes = np.zeros((widest, len(self._moving)))
         for width, nodes in self._nodes.items():
             probes[np.arange(width), nodes] = self._moving[nodes]
         curvatures = map(self.space.curvature, probes)
@@ -138,7 +141,8 @@ class KKTFeedback(AllAtOnce):
             reach = np.sqrt(self._c[nodes[:, :1, None]])
             self._gains[width] = root / np.where(reach > 0, reach, np.inf)
             closing[:width, nodes] = (root * reach).transpose(2, 0, 1)
-        self._close_loops(closing)
+        self.system.agreed(lambda: self._close_loops(closing))
+        self.recycles = self.system.everyone.min(self._passes()) > _DEAR
         return True
 
     def _close_loops(self, closing: Array) -> None:
@@ -160,7 +164,6 @@ class KKTFeedback(AllAtOnce):
             self._solvers.append(
                 partial(_solved, self._made[name], loop.arrays(node.arrays, blocks))
             )
-        self.recycles = min(self._passes()) > _DEAR
 
     def _gain(self, states: Array) -> Array:
         image = np.zeros_like(states)
@@ -169,7 +172,7 @@ class KKTFeedback(AllAtOnce):
         return image
 
     def precondition(self, residual: Array) -> Array:
-        space, solvers = self.space, self._solvers
+        space, solvers = self.space, self._solvers or []
         left, (du, dy, dp) = space.parts(residual), space.parts(whole := np.empty_like(residual))
         load = left.adjoints - space.push(self._control(left.controls))
         space.backward(space.solving(solvers, left.states + self._gain(load), dp, True))
@@ -180,6 +183,6 @@ class KKTFeedback(AllAtOnce):
 
     def close(self) -> None:
         super().close()
-        self._solvers = []
+        self._solvers = None
         while self._made:
             self._made.popitem()[1].close()

@@ -45,7 +45,7 @@ class Parts(NamedTuple):
 def _behind(nodes: list[MatrixNode], wanted: Iterable[Variable]) -> list[MatrixNode]:
     wanted, found = set(wanted), []
     for node in reversed(nodes):
-        if node.output in wanted:
+        if node.is_felt(node.output in wanted):
             wanted.update(node.inputs)
             found.append(node)
     return found[::-1]
@@ -78,13 +78,17 @@ class FullSpace:
         """The tangents as far as the solves, or ``everywhere`` that curvature feels them."""
         controls = self.system.controls
         dots: Sweep = {} if du is None else dict(zip(controls, split(controls, du), strict=True))
-        for node in self.system.storage.paced(self._felt if everywhere else self._to_solves):
-            if (k := self._numbers.get(node)) is None:
-                node.tangent(dots)
-                continue
-            rhs = node.gathered(dots)
-            if (state := at_solve(k, 0.0 if rhs is None else as_array(rhs))) is not None:
-                dots[node.output] = state
+
+        def sweep() -> None:
+            for node in self.system.storage.paced(self._felt if everywhere else self._to_solves):
+                if (k := self._numbers.get(node)) is None:
+                    node.tangent(dots)
+                    continue
+                rhs = node.gathered(dots)
+                if (state := at_solve(k, 0.0 if rhs is None else as_array(rhs))) is not None:
+                    dots[node.output] = state
+
+        self.system.agreed(sweep)
         return dots
 
     def backward(
@@ -95,18 +99,22 @@ class FullSpace:
         if dc is not None:
             for quantity, piece in zip(quantities, split(quantities, dc), strict=True):
                 accumulate(bars, quantity, piece)
-        nodes = self._to_solves if dc is None and not dots else self._acting
-        for node in self.system.storage.paced(reversed(nodes)):
-            if dots:
-                node.bend(dots, bars)
-            if (k := self._numbers.get(node)) is None:
-                node.adjoint(bars, False)
-            else:
-                reached = as_array(bars[node.output]) if node.output in bars else 0.0
-                if (adjoint := at_solve(k, reached)) is not None:
-                    node.spread(bars, adjoint)
-            bars.pop(node.output, None)
-        return self.free * join(self.system.controls, bars)
+        nodes = self._to_solves if dc is None and dots is None else self._acting
+
+        def sweep() -> None:
+            for node in self.system.storage.paced(reversed(nodes)):
+                if dots:
+                    node.bend(dots, bars)
+                if (k := self._numbers.get(node)) is None:
+                    node.adjoint(bars, False)
+                else:
+                    reached = as_array(bars[node.output]) if node.output in bars else 0.0
+                    if (adjoint := at_solve(k, reached)) is not None:
+                        node.spread(bars, adjoint)
+                bars.pop(node.output, None)
+
+        self.system.agreed(sweep)
+        return self.free * self.system.team.derivative(join(self.system.controls, bars))
 
     def recording(self, record: Array, given: Array | None = None) -> AtSolve:
         """Solves that ``record`` what reaches them, and pass on what is ``given``."""
@@ -131,7 +139,7 @@ class FullSpace:
 
     def push(self, du: Array) -> Array:
         """``B du``."""
-        self.forward(du, self.recording(image := np.zeros(self.places[-1].stop)))
+        self.forward(du, self.recording(image := np.zeros(self.size - self._cuts[1])))
         return image
 
     def pull(self, dp: Array) -> Array:
@@ -161,14 +169,19 @@ class FullSpace:
         dc = self.sigma.c * join(self.system.quantities, dots)
         image.controls[:] = self.backward(self.recording(image.states, dp), dc, dots)
         image.controls[:] += self.free * (self.sigma.x * du)
-        for solver, place in zip(self.solvers, self.places, strict=True):
-            image.states[place] -= solver.apply(dp[place], True)
-            image.adjoints[place] -= solver.apply(dy[place], False)
+
+        def subtract_pivots() -> None:
+            for solver, place in zip(self.solvers, self.places, strict=True):
+                image.states[place] -= solver.apply(dp[place], True)
+                image.adjoints[place] -= solver.apply(dy[place], False)
+
+        self.system.agreed(subtract_pivots)
         return self._consistent(whole)
 
     def step(self, vector: Array) -> Sides[Array]:
         """The changes of the control and of the quantities."""
         du, dy, _ = self.parts(vector)
+        du = self.system.team.alike(du)
         return Sides(du, join(self.system.quantities, self._tangents(du, dy)))
 
     def errors(self, residual: Array) -> Sides[Array]:
@@ -178,7 +191,7 @@ class FullSpace:
         tangents = self.solving(solvers, left.adjoints, error.states, False)
         dots = self.forward(None, tangents, everywhere=True)
         adjoints = self.solving(solvers, left.states, error.adjoints, True)
-        dual = left.controls - self.backward(adjoints, None, dots)
+        dual = self.system.team.alike(left.controls) - self.backward(adjoints, None, dots)
         return Sides(dual, join(self.system.quantities, dots))
 
     def _singular(self) -> Iterable[tuple[JacobianSolver, slice]]:

@@ -24,10 +24,17 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from firedrake_ipprox.core.problem.protocol import Sigma
 from firedrake_ipprox.core.problem.ranks import Array
 
-from ..evaluation.graph.operators import Sparse, from_entries
+from ..evaluation.graph.operators import Sparse, from_entries, joined
 from .all_at_once import AllAtOnce
-from .block_matrix import Block, BlockMatrix, diagonal_block, not_lumpable, own_blocks
-from .coarsening import in_pairs, interpolations, joined, stacked
+from .block_matrix import (
+    Block,
+    BlockMatrix,
+    diagonal_block,
+    not_lumpable,
+    of_all_members,
+    own_blocks,
+)
+from .coarsening import in_pairs, interpolations, stacked
 from .system import System
 from .work import Work
 
@@ -63,7 +70,8 @@ class KKTMultigrid(AllAtOnce):
         self.bytes = work.multigrid_bytes
         self.prefix = system.prefix + "multigrid_"
         self._matrix: BlockMatrix | None = None
-        self.economical = len(self.system.solves) > _SPAN
+        self._steps = int(system.everyone.max(len(system.solves)))
+        self.economical = self._steps > _SPAN
         self.step_iterations *= 1 + self.economical  # as its smoother must then be damped
 
     def work(self) -> float:
@@ -76,8 +84,9 @@ class KKTMultigrid(AllAtOnce):
             for node in {n.equation: n for n in self.system.solves}.values()
         }
         fields = {node.output: hierarchies[node.equation] for node in self.system.solves}
-        kept, known, controls = {}, {}, self.system.fields
+        kept, known, controls, team = {}, {}, self.system.fields, self.system.team
         own = own_blocks(controls, blocks[len(self.system.controls) :])
+        own = [of_all_members(team, controls, each) for each in own]
         for control, parts in compress(
             zip(controls, own, strict=True), not_lumpable(self.ranks, own)
         ):
@@ -88,17 +97,18 @@ class KKTMultigrid(AllAtOnce):
             kept[control] = known[control.space]
         fields = kept | fields
         self._paired = list(kept)
-        self._levels = stacked(list(fields.values()), [v.size for v in fields], self.ranks)
-        return BlockMatrix(self.system.controls, list(fields))
+        shared, everyone = self.system.shared, self.system.everyone
+        held = {v: levels for v, levels in fields.items() if not (team.member and v in shared)}
+        self._levels = stacked([*held.values()], [v.size for v in held], self.ranks, everyone)
+        return BlockMatrix(self.system.controls, list(fields), team, shared)
 
     def set_up(self, sigma: Sigma, floor: Array, free: Array) -> bool:
-        regular = (
-            not self.ranks.any(node.pivot().diagonal() == 0)
-            for node in {each.equation: each for each in self.system.solves}.values()
-        )
-        if self._matrix is None and not all(regular):
-            return False  # GAMG has no interpolation for a saddle point
-        blocks = self.system.reduced_blocks(sigma)
+        system = self.system
+        blocks = system.agreed(lambda: system.reduced_blocks(sigma))
+        if self._matrix is None:
+            nodes = {node.equation: node for node in system.solves}.values()
+            if system.everyone.any([not node.pivot().diagonal().all() for node in nodes]):
+                return False  # GAMG has no interpolation for a saddle point
         self._matrix = matrix = self._matrix or self._lay_out(blocks)
         blocks += [
             diagonal_block((control, True), np.ones(control.size)) for control in self._paired
@@ -114,7 +124,7 @@ class KKTMultigrid(AllAtOnce):
         """Eliminate the first ``count`` rows of each rank."""
         start, end = whole.getOwnershipRange()
         first, rest = (
-            PETSc.IS().createStride(n, begin, 1, self.ranks.comm)
+            PETSc.IS().createStride(n, begin, 1, whole.comm)
             for n, begin in ((count, start), (end - start - count, start + count))
         )
         lumped = _absolute_row_sums(whole.createSubMatrix(first, first))
@@ -136,7 +146,7 @@ class KKTMultigrid(AllAtOnce):
             self._operators.append(self._operators[-1].ptap(interpolation))
 
     def _build_cycle(self) -> bool:
-        self._cycle = cycle = PETSc.PC().create(comm=self.ranks.comm)
+        self._cycle = cycle = PETSc.PC().create(comm=self.system.everyone.comm)
         blocked = [*map(in_pairs, self._operators[:-1])] + self._operators[-1:]
         self._operators = blocked
         cycle.setOperators(blocked[0])
@@ -147,8 +157,8 @@ class KKTMultigrid(AllAtOnce):
             cycle.getMGSmoother(level).setOperators(operator)
             if level:
                 cycle.setMGInterpolation(level, self._levels[-level])
-        spans = 1 if self.economical else -(-len(self.system.solves) // _SPAN)
-        damping = float(np.interp(len(self.system.solves), [1, _MANY_STEPS], [1.0, _DAMPING]))
+        spans = 1 if self.economical else -(-self._steps // _SPAN)
+        damping = float(np.interp(self._steps, [1, _MANY_STEPS], [1.0, _DAMPING]))
         several = _CYCLE | {
             "mg_levels_pc_bjacobi_local_blocks": spans,
             "mg_levels_ksp_richardson_scale": damping,
@@ -163,21 +173,22 @@ class KKTMultigrid(AllAtOnce):
         with options.inserted_options():
             cycle.setUp()
             cycle.apply(self._in, self._out)  # the smoothers are factorised at their first use
-        return not self.ranks.any(cycle.getFailedReason() != 0)
+        return not self.system.everyone.any(cycle.getFailedReason() != 0)
 
     def precondition(self, residual: Array) -> Array:
         assert self._matrix is not None
         # The matrix has the adjoints, and their equations, with the other sign.
         whole, signs = np.zeros(self._matrix.size), np.ones_like(residual)
         self.space.parts(signs).adjoints[:] = -1
-        whole[self._rows] = signs * residual
+        whole[self._rows] = (signs * residual)[len(residual) - len(self._rows) :]
         first, rest = np.split(whole, [len(self._lumped)])
         first = self._lumped * first
         self._in.array = rest - self._between.apply_transpose(first)
         self._cycle.apply(self._in, self._out)
         rest = self._out.array_r
         whole = np.concatenate([first - self._lumped * self._between.apply(rest), rest])
-        return signs * whole[self._rows]
+        controls = self.system.team.alike(whole[self._matrix.control_rows])
+        return signs * np.concatenate([controls, whole[self._matrix.paired_rows]])
 
     def _release(self) -> None:
         for name in ("_cycle", "_coupling"):

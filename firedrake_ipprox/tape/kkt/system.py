@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
 
-from firedrake_ipprox.core.problem.protocol import Sigma
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_ipprox.core.problem.protocol import EvaluationError, Sigma
+from firedrake_ipprox.core.problem.ranks import T
 from firedrake_ipprox.core.problem.storage import Storage
 
+from ..evaluation.graph.ensemble import Team
 from ..evaluation.graph.node import MatrixNode
 from ..evaluation.graph.variables import Variable
+from ..evaluation.nodes.measures import MeasureNode
 from ..evaluation.nodes.solve import SolveNode
 from .block_matrix import Block, curvature_blocks, diagonal_block, sigma_blocks
 from .substitution import Maps, chained_maps, substituted
@@ -22,6 +28,9 @@ class System:
 
     The ``direct`` quantities follow from fields among the controls with no solve, as a gradient
     does. A curvature ``D`` on such a quantity ``L u`` is the sparse matrix ``L^T D L``.
+
+    It is one member's part of the system of a ``team``. The members have the ``shared`` variables
+    in common.
     """
 
     def __init__(
@@ -31,12 +40,16 @@ class System:
         quantities: list[Variable],
         prefix: str,
         storage: Storage,
+        team: Team,
     ) -> None:
+        self.team, self.everyone = team, team.everyone
+        measures = [node.output for node in nodes if isinstance(node, MeasureNode) and node.team]
+        self.shared = controls * team.shares_control + measures
         self.nodes, self.controls, self.quantities = nodes, controls, quantities
         self.prefix, self.ranks, self.storage = prefix, controls[0].ranks, storage
         self.solves = [node for node in nodes if isinstance(node, SolveNode)]
         self.fields = [control for control in controls if not control.scalar]
-        self.moves_a_mesh = any(node.output.mesh for node in nodes)
+        self.moves_a_mesh = self.everyone.any(any(node.output.mesh for node in nodes))
         reached, explicit = set(self.fields), []
         for node in nodes:
             sources = {source for source in node.inputs if source.active}
@@ -50,6 +63,22 @@ class System:
             if node.output in wanted:
                 wanted.update(node.inputs)
                 self._to_direct.insert(0, node)
+
+    def agreed(self, action: Callable[[], T]) -> T:
+        """As ``Team.agreed``. Whatever PETSc refuses in a preconditioner is a failure."""
+
+        def attempt() -> T:
+            try:
+                return action()
+            except PETSc.Error as error:
+                raise EvaluationError(str(error)) from error
+
+        return action() if self.team.alone else self.team.agreed(attempt)
+
+    def control_blocks(self, sigma: Sigma) -> list[Block]:
+        """This member's part of ``sigma.x``."""
+        share, blocks = self.team.share, sigma_blocks(self.controls, sigma.x)
+        return [(row, column, (i, j, share * values)) for row, column, (i, j, values) in blocks]
 
     def condensed(self, blocks: list[Block]) -> list[Block]:
         """What those of the quantities' ``blocks`` that are ``direct`` are on the controls."""
@@ -72,8 +101,9 @@ class System:
                 sources = {node.output}
             if not node.output.scalar:
                 behind[node.output] = sources
-        widest = max([*map(len, behind.values()), *uses.values()], default=0)
-        return any(uses.values()) and widest <= _MOST_NEIGHBOURS
+        counts = self.team.merged(np.array([*uses.values()]), np.add)
+        widest = self.everyone.max([*map(len, behind.values()), *counts], 0)
+        return self.everyone.any(counts) and widest <= _MOST_NEIGHBOURS
 
     def reduced_blocks(self, sigma: Sigma) -> list[Block]:
         """The blocks in controls, solved states and their adjoints. ``sigma.x`` comes first.
@@ -102,7 +132,7 @@ class System:
                 maps[node.output] = chained_maps(node, maps)
         scalars = {(v, False) for v in controls if v.scalar}
         return [
-            *sigma_blocks(controls, sigma.x),
+            *self.control_blocks(sigma),
             *(block for block in blocks if block[0] == block[1] and block[0] in scalars),
             *(each for block in blocks for each in substituted(block, maps)),
         ]

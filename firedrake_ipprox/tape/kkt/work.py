@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from ..evaluation.graph.ensemble import Team
 from ..evaluation.graph.variables import Variable, dimension
 from ..evaluation.nodes.solve import SolveNode
 from .system import System
@@ -47,10 +48,12 @@ def _back_solve(field: Variable) -> float:
     return _BACK_SOLVE[2 + solid] * size * (size ** (1 / 3) if solid else math.log2(size + 1))
 
 
-def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
-    """The work and the bytes of the KKT factors."""
-    size = sum(field.space.dim() for field in fields)
-    axes = max((dimension(field.space) for field in fields), default=0) + (len(fields) > _LOOP)
+def factorisation(fields: Sequence[Variable], team: Team | None = None) -> tuple[float, float]:
+    """The work and the bytes of the KKT factors; with a ``team``, for all members' fields."""
+    own = [(field.space.dim(), dimension(field.space)) for field in fields]
+    every = [each for member in team.of_members(own) for each in member] if team else own
+    size = sum(entries for entries, _ in every)
+    axes = max((cells for _, cells in every), default=0) + (len(every) > _LOOP)
     if axes <= 2:
         return _FACTORISATION[2] * size * math.log2(size + 1), _FACTOR_BYTES[2] * size
     separator = size ** (1 - 1 / axes)
@@ -58,16 +61,16 @@ def factorisation(fields: Sequence[Variable]) -> tuple[float, float]:
 
 
 class Work:
-    """The estimates for a ``system``."""
+    """The estimates for a ``system``, over all members of its team."""
 
     def __init__(self, system: System) -> None:
-        self._solves = system.solves
+        self._solves, self._total = system.solves, system.team.total
         sizes = {node.equation: _entries(node.output) for node in system.solves}
         self._entries = [sizes[node.equation] for node in system.solves]
         self._sweeps = _CALL * len(system.nodes) + _SWEEPS * sum(self._entries)
         self._control = _FIREDRAKE_CALL + _CONTROL * sum(map(_entries, system.fields))
         self._smoothed = _SMOOTHED_CONTROL * sum(map(_back_solve, system.fields))
-        self.multigrid_bytes = _MULTIGRID_BYTES * sum(self._entries)
+        self.multigrid_bytes = _MULTIGRID_BYTES * self._total(sum(self._entries))
 
     def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
         if not node.equation.setting.setup.direct:
@@ -82,7 +85,7 @@ class Work:
     def hessian_action(self, smoothed: bool) -> float:
         """That of an iteration of conjugate gradients with a control block, ``smoothed`` or not."""
         solves = self._pair_of_solves([node.iterations for node in self._solves])
-        return self._sweeps + solves + self._control + smoothed * self._smoothed
+        return self._total(self._sweeps + solves + self._control + smoothed * self._smoothed)
 
     def feedback_step(self, passes: Sequence[float], iterations: int) -> float:
         """``passes`` are those of each solve's preconditioner, for a rough solution."""
@@ -93,10 +96,10 @@ class Work:
                 work += _STATE_SHARE * factorisation([node.output])[0]
             else:
                 work += _SET_UP * entries
-        return work
+        return self._total(work)
 
     def multigrid_step(self, iterations: int) -> float:
         # The steps of a loop are coupled, which doubles the matrices that are multiplied.
         set_up = _MULTIGRID_SET_UP * (1 + (len(self._solves) > _LOOP))
         entries = sum(self._entries) + _CALL
-        return entries * (set_up + _CYCLE * iterations) + self._sweeps * iterations
+        return self._total(entries * (set_up + _CYCLE * iterations) + self._sweeps * iterations)

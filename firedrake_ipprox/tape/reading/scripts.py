@@ -21,6 +21,8 @@ from ..evaluation.nodes.user_objects import FunctionalNode, is_plain, like_contr
 from .checks.checked_script import Script
 from .checks.refusals import refuse_unfollowable, refuse_wrong_replay
 from .publishing import preserving, settle
+from .samples.draws import Draws
+from .samples.risks import refuse_risks
 from .script.activity import Activity
 from .script.solve_blocks import callbacks
 from .script.transcript import Transcript
@@ -40,7 +42,8 @@ class Scripts:
         self._all: list[Script] = []
         self._opaque: list[Script] = []
         activity, team = survey.activity, survey.team
-        self.storage = Storage(budget := self._budget(activity))
+        # The budget sizes the preconditioners, which all members apply together.
+        self.storage = Storage(budget := team.everyone.min(self._budget(activity)))
         if not team.everyone.any(activity.folder is None):
             assert activity.folder is not None
             self.storage = DiskStorage(activity.folder, budget, survey.controls.ranks, team)
@@ -67,10 +70,11 @@ class Scripts:
             raise start_error(error) from error
         return script
 
-    def fitted(self, script: Script) -> list[Node]:
+    def fitted(self, script: Script, draws: Draws | None = None) -> list[Node]:
         """The nodes of a script, within the memory budget."""
         wanted = set(map(script.variable, (*script.activity.outputs, *script.shapes.used)))
-        return within_budget(script.nodes, wanted, self._budget(script.activity), self.storage)
+        budget, groups = self._budget(script.activity), draws.groups() if draws else ()
+        return within_budget(script.nodes, wanted, budget, self.storage, groups)
 
     def foreign(self) -> set[Node]:
         """The nodes of the tapes other than the objective's."""
@@ -95,6 +99,9 @@ class Scripts:
         if is_plain(functional):
             return self.fitted(script), script.variable(outputs[0])
         refuse_wrong_replay(activity)
+        refuse_risks(
+            script.nodes, f"a {type(functional).__name__}", "Use a plain ReducedFunctional."
+        )
         if value is None and not is_objective:
             starts = dict(zip(known.variables, known.primal(known.start), strict=True))
             with preserving(script):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from .controls.vector import Controls, communicator
 from .norms.collection import Norms
 from .script.activity import Activity
 from .script.errors import ReplayError
+from .script.measure_block import spanning_blocks
 from .script.recording_tape import RecordingTape
 from .script.shapes import Shapes
 
@@ -41,12 +43,24 @@ def unwrap(functional: AbstractReducedFunctional) -> Any:
     return functional
 
 
+def team_of(functional: Any) -> tuple[Ranks, Team]:
+    """The ranks of this member, and all members that work on a functional."""
+    summed = functional if type(functional) is EnsembleReducedFunctional else None
+    own = summed.local_reduced_functional if summed else functional
+    tape = getattr(own, "tape", None) or get_working_tape()
+    ensembles = [block.ensemble for block in spanning_blocks(getattr(own, "tape", None))]
+    ensembles += filter(None, [getattr(summed, "ensemble", None), getattr(own, "members", None)])
+    if any(each is not ensembles[0] for each in ensembles):
+        raise ValueError("The model uses several Ensemble objects. Make one, and use that for all.")
+    ranks = Ranks(ensembles[0].comm if ensembles else communicator(functional.controls, tape))
+    return ranks, Team(ranks, next(iter(ensembles), None), summed)
+
+
 def is_first_rank(functional: AbstractReducedFunctional) -> bool:
     """Whether this is rank 0 of all that work on a functional."""
     if isinstance(functional, EnsembleReducedFunctional):
         return functional.ensemble.global_comm.rank == 0
-    tape = getattr(functional, "tape", None) or get_working_tape()
-    return communicator(functional.controls, tape).rank == 0
+    return team_of(functional)[1].everyone.rank == 0
 
 
 class Survey:
@@ -70,10 +84,10 @@ class Survey:
         ensemble = functional if type(functional) is EnsembleReducedFunctional else None
         self.functional = ensemble.local_reduced_functional if ensemble else functional
         self.plain = is_plain(self.functional)
-        tape = getattr(self.functional, "tape", None)
-        ranks = Ranks(communicator(functional.controls, tape or get_working_tape()))
-        self.team, self.library = Team(ranks, ensemble), Library(ranks)
-        self.team.agreed(lambda: self._look(functional, constraints, terms, ranks))
+        ranks, self.team = team_of(functional)
+        self.library = Library(ranks)
+        self.team.agreed(lambda: self._look(functional, constraints, terms, ranks), ReplayError)
+        self._require_agreement()
         self.notes += self._unused_controls()
 
     def _look(
@@ -97,8 +111,9 @@ class Survey:
                 "The objective must be a scalar, such as assemble(form), not a Function."
             )
         transcript = self.quantities.transcript
-        outputs = self.quantities.taped(Activity(transcript, self.objective).needed)
-        self.activity = Activity(transcript, self.objective + outputs)
+        #: What the constraints and the norms read.
+        self.observed = self.quantities.taped(Activity(transcript, self.objective).needed)
+        self.activity = Activity(transcript, self.objective + self.observed)
         refuse_unfollowable(self.activity)
         self.shapes = Shapes(self.activity)
         self.library.resting = self.shapes.resting(ranks)
@@ -107,6 +122,24 @@ class Survey:
             self.notes.append(
                 "Regularizers and bounds= are taken on the mesh as it was before the control moved "
                 "it. Put what must follow the mesh into the functional or a StateConstraint."
+            )
+
+    def _require_agreement(self) -> None:
+        """Members would wait for each other in vain, unless they take the same steps."""
+        team, start = self.team, self.controls.start
+        used = {statement.block for statement in self.activity.statements}
+        own = [block in used for block in spanning_blocks(self.quantities.tape)]
+        if any(other != own for other in team.of_members(own)):
+            raise ValueError(
+                "The members do not use the same measures with ensemble=. Give all of them the "
+                "same objective, and pass a constraint on such a measure on all of them."
+            )
+        if team.shares_control and team.everyone.any(
+            len(set(team.of_members(zlib.crc32((start + 0.0).tobytes())))) > 1
+        ):
+            raise ValueError(
+                "The members start from different controls. Give them all the same mesh and the "
+                "same start, as by ensemble.bcast(u)."
             )
 
     def _differs_when_moved(self, control: Variable, terms: list[Regularizer]) -> bool:

@@ -315,6 +315,8 @@ class Library:
         self.ranks = ranks
         self._templates: dict[Any, Any] = {}
         self._constants: dict[Holder, Variable] = {}
+        #: The first equation with each matrix.
+        self.lenders: dict[Any, Any] = {}
         #: The meshes that the controls move, where they are for a form that is not on the tape.
         self.resting: dict[fd.MeshGeometry, Variable] = {}
 

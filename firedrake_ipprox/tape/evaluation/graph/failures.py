@@ -28,7 +28,7 @@ def is_failure(error: Exception) -> bool:
     return isinstance(error, fd.ConvergenceError | ArithmeticError | np.linalg.LinAlgError)
 
 
-def together(ranks: Ranks, action: Callable[[], T]) -> T:
+def together(ranks: Ranks, action: Callable[[], T], *shared: type[Exception]) -> T:
     """As ``Ranks.together``, with a numerical failure as an :class:`EvaluationError`."""
 
     def translated() -> T:
@@ -41,4 +41,13 @@ def together(ranks: Ranks, action: Callable[[], T]) -> T:
                 raise
             raise EvaluationError(" ".join(str(error).split()) or repr(error)) from error
 
-    return ranks.together(translated, (EvaluationError, StorageError))
+    return ranks.together(translated, (EvaluationError, StorageError, *shared))
+
+
+def roll_call(ranks: Ranks) -> None:
+    """Within ``together``, raise if a rank has failed, before the others would wait for it."""
+    try:
+        together(ranks, lambda: None)
+    except Exception as error:
+        error.heard_on = ranks.comm  # type: ignore[attr-defined]
+        raise

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, chain, compress, groupby
 from typing import Any
 
 from firedrake_ipprox.core.problem.storage import Storage
@@ -18,6 +19,8 @@ _ENTRY_BYTES = 64
 _SLOPE_BYTES = 24
 #: Where values can go to disk, operators may take this part of the budget, as they cannot.
 _OPERATORS = 0.75
+#: Beside segments, the most used nodes may take this part for values, and as much for operators.
+_RESIDENT = 0.25
 #: A model with no more sets of operators than this is no loop, and keeps them all.
 _FEW = 8
 
@@ -110,35 +113,46 @@ def _entries(variables: Iterable[Variable]) -> list[int]:
 
 
 def within_budget(
-    nodes: list[Node], wanted: set[Variable], budget: float, storage: Storage
+    nodes: list[Node],
+    wanted: set[Variable],
+    budget: float,
+    storage: Storage,
+    groups: Sequence[list[Node]] = (),
 ) -> list[Node]:
     """Let nodes keep their operators while they fit in each rank's ``budget``.
 
     Values that do not fit go to ``storage`` if that has a disk, and are else computed again.
-    ``wanted`` are the outputs that others read.
+    ``wanted`` are the outputs that others read. ``groups`` have the nodes, the most used first.
     """
     if not nodes:
         return nodes
-    count = nodes[0].outputs[0].ranks.size
+    count, ranked = nodes[0].outputs[0].ranks.size, [*chain(*groups)] or nodes
     left = count * budget - value_bytes(nodes)
     # A block that pyadjoint runs holds Functions of its own, which only a segment lets go of.
     if isinstance(storage, DiskStorage) and all(isinstance(node, MatrixNode) for node in nodes):
-        taken = _grant_operators(nodes, max(left, _OPERATORS * count * budget))
+        taken = _grant_operators(ranked, max(left, _OPERATORS * count * budget))
         largest = max(_entries(v for node in nodes for v in node.outputs), default=0)
         storage.plan(taken / count, 8 * largest / count)
     elif left < 0 and len(nodes) > _FEW:
-        return _segments(nodes, wanted)
+        room, sizes = _RESIDENT * count * budget, accumulate(map(value_bytes, groups))
+        resident = [*chain(*compress(groups, (size <= room for size in sizes)))]
+        _grant_operators(resident, room)
+        return _segments(nodes, wanted, {*resident, *(n for n in nodes if n.is_measure)})
     else:
-        _grant_operators(nodes, left)
+        _grant_operators(ranked, left)
     return nodes
 
 
-def _segments(nodes: list[Node], wanted: set[Variable]) -> list[Node]:
+def _segments(nodes: list[Node], wanted: set[Variable], resident: set[Node]) -> list[Node]:
     """With segments of equal length, memory grows as the square root of the number of nodes."""
     length, segments, wanted = math.isqrt(4 * len(nodes)), list[Node](), set(wanted)
-    for start in reversed(range(0, len(nodes), length)):
-        segments.append(Segment(nodes[start : start + length], wanted))
-        wanted.update(segments[-1].inputs)
+    runs = [(apart, list(run)) for apart, run in groupby(nodes, resident.__contains__)]
+    for apart, run in reversed(runs):
+        for start in reversed(range(0, len(run), length)):
+            piece = run[start : start + length]
+            for node in reversed(piece) if apart else [Segment(piece, wanted)]:
+                segments.append(node)
+                wanted.update(node.reads)
     return segments[::-1]
 
 

@@ -73,6 +73,8 @@ class Node(ABC):
     outputs: list[Variable]
     #: Whether the node holds its operators from one sweep to the next.
     keeps = False
+    #: Whether it joins many samples. Members may meet at it, so each sweep runs it once, in order.
+    is_measure = False
     scripted: Scripted | None = None
 
     @abstractmethod
@@ -107,6 +109,14 @@ class Node(ABC):
     @abstractmethod
     def second(self, dots: Sweep, bars: Sweep) -> None:
         """Like ``adjoint``, plus the second derivatives along the latest ``dots``."""
+
+    def is_felt(self, here: bool) -> bool:
+        """Whether its tangent is needed, if ``here`` tells whether this member needs it."""
+        return here
+
+    def constant_slope(self, k: int) -> float | None:
+        """The derivative of a float by the float ``inputs[k]``, if no control can change that."""
+        return None
 
     def footprint(self) -> dict[Any, float]:
         """The bytes that ``keeps`` would take, under names that nodes share if they can."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -50,18 +50,31 @@ class Linear(ABC):
 
 
 class Stacking:
-    """Global numbers for arrays that each rank holds one after the other; ``sizes`` are its own."""
+    """Global numbers for arrays that each rank holds one after the other; ``sizes`` are its own.
 
-    def __init__(self, ranks: Ranks, sizes: Sequence[int]) -> None:
+    Within ``everyone``, they follow those of the members that come before these ``ranks``.
+    """
+
+    def __init__(self, ranks: Ranks, sizes: Sequence[int], everyone: Ranks | None = None) -> None:
         table = ranks.collect(sizes).astype(PETSc.IntType)
         starts = (np.cumsum(table) - table.ravel()).reshape(table.shape)
-        self.start, self._ends = int(starts[ranks.rank, 0]), np.cumsum(table, axis=0)
-        self._shifts = (starts - self._ends + table).astype(PETSc.IntType)
+        self.start = own = int(table[: ranks.rank].sum())
+        if everyone is not None and everyone.size > ranks.size:
+            (self.start,) = everyone.offsets([sum(sizes)])
+        self._ends = np.cumsum(table, axis=0)
+        self._shifts = (self.start - own + starts - self._ends + table).astype(PETSc.IntType)
 
     def of(self, k: int, indices: Array) -> Array:
         """The numbers of entries of array ``k``, from their global numbers within it."""
         owners = np.searchsorted(self._ends[:, k], indices, "right") if len(self._ends) > 1 else 0
         return (indices + self._shifts[owners, k]).astype(PETSc.IntType, copy=False)
+
+
+def joined(parts: Iterable[Entries]) -> Entries:
+    """The entries of the sum of ``parts``."""
+    nothing = np.empty(0, PETSc.IntType), np.empty(0, PETSc.IntType), np.empty(0)
+    rows, columns, values = map(np.concatenate, zip(nothing, *parts, strict=True))
+    return rows, columns, values
 
 
 def from_entries(

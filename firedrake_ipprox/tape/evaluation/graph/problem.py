@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import accumulate as accumulated
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -34,27 +34,33 @@ def join(variables: Sequence[Variable], sweep: Mapping[Variable, Change]) -> Arr
     )
 
 
-class GraphProblem(Problem):
+class Graph(NamedTuple):
     """``nodes`` map ``controls`` to ``quantities`` and to the terms of the objective.
 
-    ``objective`` has each term with its factor; ``extras`` are terms that every
-    member of ``team`` holds for the whole. ``listener`` hears of evaluations.
+    ``objective`` is the user's, with its factor, and counts with ``sign``. ``extras`` are terms
+    that every member of ``team`` holds for the whole.
     """
 
-    def __init__(
-        self,
-        nodes: list[Node],
-        controls: list[Variable],
-        objective: tuple[Variable, float],
-        sign: float,
-        extras: list[Variable],
-        quantities: list[Variable],
-        team: Team,
-    ) -> None:
+    nodes: list[Node]
+    controls: list[Variable]
+    objective: tuple[Variable, float]
+    sign: float
+    extras: list[Variable]
+    quantities: list[Variable]
+    team: Team
+
+
+class GraphProblem(Problem):
+    """The sweeps over a ``graph``. ``listener`` hears of evaluations."""
+
+    def __init__(self, graph: Graph) -> None:
+        nodes, controls, objective, sign, extras, quantities, team = self.graph = graph
         self.nodes, self.controls, self.quantities, self.team = nodes, controls, quantities, team
         self.objective, self.sign, self.extras = objective, sign, extras
         self.ranks = controls[0].ranks
         self.listener: Any = None
+        #: The user's objective, of which ``objective`` may be only the smooth part.
+        self.whole = objective
         self._schedule = Schedule(self.ranks, nodes)
         self._floats = [control for control in controls if control.is_float]
         self._state = State()
@@ -63,12 +69,13 @@ class GraphProblem(Problem):
     def begin(self, x: Array) -> State:
         return StoredState(self.storage, zip(self.controls, split(self.controls, x), strict=True))
 
-    def own_objective(self, state: State) -> float:
-        variable, factor = self.objective
+    def own_objective(self, state: State, whole: bool = False) -> float:
+        variable, factor = self.whole if whole else self.objective
         return factor * shared(self.ranks, state[variable])
 
     def values(self, x: Array, state: State) -> Values:
         extra = self.team.over_controls(sum(shared(self.ranks, state[v]) for v in self.extras))
+        self.team.require_alike(self.own_objective(state, whole=True))
         f = self.sign * self.team.objective(self.own_objective(state)) + extra
         return Values(
             x, f, np.concatenate([np.empty(0), *(state[v] for v in self.quantities)]), state
@@ -108,7 +115,7 @@ class GraphProblem(Problem):
             self.listener.before_evaluation(state)
         self.sweep(state)
         if self.listener:
-            self.listener.after_evaluation(state, self.own_objective(state))
+            self.listener.after_evaluation(state, self.own_objective(state, whole=True))
         return self.values(x, state)
 
     def _linearise(self) -> None:
@@ -143,14 +150,14 @@ class GraphProblem(Problem):
         self._state, self._felt, bars = at.memento, {}, self._seeds(multiplier)
         own = self.own_objective(self._state)
         variable, factor = self.objective
-        accumulate(
-            bars, variable, Sum(self.ranks, weight * self.sign * factor * self.team.weight(own))
-        )
+        self._weight = weight * self.sign * factor
+        accumulate(bars, variable, Sum(self.ranks, self._weight * self.team.weight(own)))
         for extra in self.extras:
             accumulate(bars, extra, Sum(self.ranks, weight * self.team.share))
         reverse = partial(self._reverse, bars, lambda node: node.adjoint(bars, True))
+        whole = self.own_objective(self._state, whole=True)
         return self.team.derivative(
-            self.listener.derivative(self._state, own, reverse) if self.listener else reverse()
+            self.listener.derivative(self._state, whole, reverse) if self.listener else reverse()
         )
 
     @PETSc.Log.EventDecorator("ipprox adjoint")
@@ -162,11 +169,13 @@ class GraphProblem(Problem):
         """The nodes whose tangents reach the quantities, or else a second derivative."""
         if for_hessian not in self._felt:
             wanted, felt = set(self.quantities), []
+            if for_hessian and not self.team.additive:
+                wanted.add(self.objective[0])
             for node in reversed(self.nodes):
                 known = not for_hessian or isinstance(node, MatrixNode) and node.keeps
                 if for_hessian and isinstance(node, MatrixNode) and known:
                     wanted.update(v for curve in node.curves for v in curve[:2])
-                if not known or not wanted.isdisjoint(node.outputs):
+                if node.is_felt(not known or not wanted.isdisjoint(node.outputs)):
                     wanted.update(node.inputs)
                     felt.append(node)
             self._felt[for_hessian] = felt[::-1]
@@ -192,11 +201,14 @@ class GraphProblem(Problem):
 
     @PETSc.Log.EventDecorator("ipprox Hessian action")
     def hessian(self, dx: Array, sigma: BlockDiagonal) -> tuple[Array, Array]:
-        if not self.team.additive:
-            raise NotImplementedError("an ensemble with a gather_functional has no Hessian")
         dots = self._tangents(dx, for_hessian=True)
         dc = join(self.quantities, dots)
         bars = self._seeds(sigma * dc)
+        if not self.team.additive:
+            (variable, factor), own = self.objective, self.own_objective(self._state)
+            change = factor * float(Sum.of(self.ranks, dots.get(variable, Sum(self.ranks))))
+            bend = self._weight * self.team.weight_change(own, change)
+            accumulate(bars, variable, Sum(self.ranks, bend))
         return self.team.derivative(self._reverse(bars, lambda node: node.second(dots, bars))), dc
 
     def close(self) -> None:

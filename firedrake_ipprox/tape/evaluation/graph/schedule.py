@@ -19,7 +19,7 @@ class Schedule:
         needed = set[Variable]()
         for node in reversed(nodes):
             plain = isinstance(node, MatrixNode) and node.output.is_float and not node.scripted
-            if plain and needed.isdisjoint(node.outputs):
+            if plain and not node.is_measure and needed.isdisjoint(node.outputs):
                 self._late.append(node)
             else:
                 self._early.append(node)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import firedrake as fd
@@ -36,6 +36,8 @@ from ..spaces.elements import is_chosen, jumps_at_nodes
 
 #: Bytes that an assembled matrix takes for each of its rows, and its second derivatives too.
 MATRIX_BYTES = 500
+#: An arithmetic operation is linear if it has one slope at all of these.
+_PROBES = (-1e100, -0.7, 1.3, 1e99)
 
 
 class ExplicitNode(MatrixNode):
@@ -64,6 +66,15 @@ class AffineNode(ExplicitNode):
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         return [term for term in self.terms if term[0].active]
+
+    def constant_slope(self, k: int) -> float | None:
+        source, operator = self.terms[k]
+        between_floats = source.is_float and self.output.is_float
+        return (
+            float(Sum.of(source.ranks, operator.push(Sum(source.ranks, 1.0))))
+            if between_floats
+            else None
+        )
 
 
 def curve(
@@ -105,6 +116,14 @@ class ArithmeticNode(ExplicitNode):
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         slopes = zip(self._active, self._evaluate(self.state, zip(self._active)), strict=True)
         return [(self.inputs[k], Factor(self.output.ranks, slope)) for k, slope in slopes]
+
+    def constant_slope(self, k: int) -> float | None:
+        slopes = set()
+        for numbers in product(_PROBES, repeat=len(self._active)):
+            given = zip(self._active, numbers, strict=True)
+            state = State({self.inputs[i]: agreed(self.output.ranks, x) for i, x in given})
+            slopes.update(self._evaluate(state, [(k,)]))
+        return slope if len(slopes) == 1 and math.isfinite(slope := slopes.pop()) else None
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
         ranks, pairs = self.output.ranks, list(combinations_with_replacement(self._active, 2))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.core.problem.ranks import Array
 
+from ..forms.templates import Compiled
 from ..graph.node import Curve, MatrixNode, Scripted, State, Sweep
 from ..graph.operators import Linear, RowScaled, Selection, Sparse
 from ..graph.sums import as_array
@@ -20,8 +23,8 @@ from ..solvers.equation import Equation
 from ..solvers.linear import REFINED, JacobianSolver
 from .explicit import MATRIX_BYTES, curve
 
-#: Bytes that the factors of a sparse matrix take for each row, on a large 2-D mesh.
-_FACTOR_BYTES = 1500
+#: Bytes that a sparse matrix and its factors take on a 2-D mesh, for n rows, over n log2(n).
+_FACTOR_BYTES = 75
 #: What a Firedrake solver takes, however small its matrix.
 _SOLVER_BYTES = 1e6
 #: The backward error beyond which a factorisation has failed.
@@ -79,6 +82,8 @@ class SolveNode(MatrixNode):
     """
 
     scripted: ScriptSolver | None
+    #: Whether ``boundary`` is zero, whatever the data.
+    is_homogeneous = False
 
     def __init__(
         self,
@@ -102,14 +107,14 @@ class SolveNode(MatrixNode):
 
     def footprint(self) -> dict[Any, float]:
         equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
-        sizes = {j.place(names): MATRIX_BYTES * rows for j in equation.jacobians.values()}
-        return sizes | {equation.pivot.place(names): self.solver_bytes}
+        sizes = {jacobian.place(names): MATRIX_BYTES * rows for _, jacobian in self._sources()}
+        return sizes | {equation.place(names): self.solver_bytes}
 
     @property
     def solver_bytes(self) -> float:
-        setup = self.equation.setting.setup
-        factors = MATRIX_BYTES if setup.diagonal else _FACTOR_BYTES
-        return factors * self.equation.rows + _SOLVER_BYTES * (not setup.direct)
+        setup, rows = self.equation.setting.setup, self.equation.rows
+        factors = max(MATRIX_BYTES, 0 if setup.diagonal else _FACTOR_BYTES * math.log2(rows))
+        return factors * rows + _SOLVER_BYTES * (not setup.direct)
 
     @property
     def iterations(self) -> float:
@@ -128,7 +133,8 @@ class SolveNode(MatrixNode):
         return np.where(self.equation.free, y, state[self.boundary])
 
     def residual(self, state: State, y: Array) -> Array:
-        residual = self.equation.residual.vector(self._arrays(state, y))
+        arrays, at_zero = self._arrays(state, y), self.is_homogeneous and y is state[self.boundary]
+        residual = (self.equation.source if at_zero else self.equation.residual.vector)(arrays)
         return self.equation.free * (residual + state[self.load] if self.load else residual)
 
     def forward(self, state: State) -> None:
@@ -183,15 +189,17 @@ class SolveNode(MatrixNode):
             self.scripted.prepare(state)
             start = self.with_boundary(state, state[self.scripted.start])
             y = self.with_boundary(state, start + solver.without_nullspace(y - start))
+        arrays_at = partial(self._for_solver, state)
         if equation.linear:
-            solver.prepare(self._arrays(state, y))
-        return equation.newton.solve(
-            lambda y: self.residual(state, y), lambda y: self._arrays(state, y), solver, y
-        )
+            solver.prepare(arrays_at(y))
+        return equation.newton.solve(partial(self.residual, state), arrays_at, solver, y)
+
+    def _for_solver(self, state: State, y: Array) -> Sequence[Array]:
+        return self.equation.for_solver(self._arrays(state, y))
 
     def _solve_directly(self, state: State, solver: JacobianSolver) -> Array:
         lifted = state[self.boundary]
-        solver.prepare(self._arrays(state, lifted))
+        solver.prepare(self._for_solver(state, lifted))
         load = self.residual(state, lifted)
         step = self.equation.free * solver.solve(load)
         assert solver.matrix is not None
@@ -205,7 +213,7 @@ class SolveNode(MatrixNode):
     def solver(self) -> JacobianSolver:
         if self._at is None or self._at[1] is not self._at[0].arrays:
             solver = self.equation.solver(self.names(self.variables))
-            solver.prepare(self.arrays)
+            solver.prepare(self.equation.for_solver(self.arrays))
             self._at = (solver, solver.arrays) if self.keeps else None
             return solver
         return self._at[0]
@@ -234,16 +242,21 @@ class SolveNode(MatrixNode):
         assert isinstance(matrix, Sparse)
         return matrix
 
+    def _sources(self) -> Iterator[tuple[Variable, Compiled]]:
+        """The active inputs of the form, each with the derivative by it."""
+        for k, jacobian in self.equation.jacobians.items():
+            source = self.boundary if k == self.equation.unknown else self.variables[k]
+            if source.active:
+                yield source, jacobian
+
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         equation, ranks = self.equation, self.output.ranks
         arrays, names = self.arrays, self.names(self.variables)
         identity = Selection.on(self.output)
-        terms: list[tuple[Variable, Linear]] = []
-        for k, jacobian in equation.jacobians.items():
-            source = self.boundary if k == equation.unknown else self.variables[k]
-            if source.active:
-                operator = jacobian.operator(arrays, names)
-                terms.append((source, RowScaled(ranks, equation.outward, operator)))
+        terms: list[tuple[Variable, Linear]] = [
+            (source, RowScaled(ranks, equation.outward, jacobian.operator(arrays, names)))
+            for source, jacobian in self._sources()
+        ]
         if self.load and self.load.active:
             terms.append((self.load, RowScaled(ranks, equation.outward, identity)))
         if self.boundary.active:

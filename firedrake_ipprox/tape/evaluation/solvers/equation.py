@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,12 +13,19 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from firedrake_ipprox.core.problem.ranks import Ranks
+from firedrake_ipprox.core.problem.ranks import Array, Ranks, T
 
 from ...upstream import internals
 from ...upstream.types import Holder
 from ..forms.quadrature_rules import pin
-from ..forms.templates import Compiled, HessianBlock, Slots, second_derivatives, vanishes
+from ..forms.templates import (
+    Compiled,
+    HessianBlock,
+    Slots,
+    second_derivatives,
+    terminals,
+    vanishes,
+)
 from ..graph.variables import Variable, is_real, read, write
 from .direct import DirectSolver
 from .linear import JacobianSolver, SolverSetup
@@ -106,6 +114,39 @@ class Equation:
         if setting.approximation is not None:
             self.approximation = slots.substitute(setting.approximation, list(inputs))
         self._solvers: dict[Any, JacobianSolver] = {}
+        self._source: tuple[list[Array], Array] | None = None
+        #: The equation that has the solvers, and for each slot of its matrix the number of ours.
+        self._lender, self._lent = self, dict[int, int]()
+
+    @cached_property
+    def matrix_key(self) -> Any:
+        """Equal for equations that differ only beside their matrices, as in their sources."""
+        if self.approximation is not None:
+            return self
+        variables = [self.slots.variables[k] for k in self._in_matrix]
+        kinds = ((v.space, v.shape, v.mesh, v is self.state) for v in variables)
+        return internals.signature(self.pivot.form), self.setting, self.state.space, *kinds
+
+    @cached_property
+    def _in_matrix(self) -> list[int]:
+        """The slots that it reads, in the order of its signature."""
+        numbers = [self.slots.holders.index(holder) for holder in terminals(self.pivot.form)]
+        return numbers + [k for k in self.pivot.uses if k not in numbers]
+
+    def borrow(self, lender: Equation) -> None:
+        """Use the solvers of one with the same ``matrix_key``."""
+        self._lender = lender
+        self._lent = dict(zip(lender._in_matrix, self._in_matrix, strict=True))
+
+    def for_solver(self, own: Sequence[T]) -> Sequence[T]:
+        """What stands for our slots, in the order that a ``solver`` takes."""
+        if self._lender is self:
+            return own
+        return [own[self._lent.get(k, 0)] for k in range(self._lender.unknown + 1)]
+
+    def place(self, names: Sequence[Any] | None) -> Any:
+        """Equal for nodes that share a solver."""
+        return self._lender.pivot.place(names and self.for_solver(names))
 
     def _residual(self, forms: list[ufl.Form]) -> ufl.Form:
         y = self.slots.holders[self.unknown]
@@ -122,6 +163,22 @@ class Equation:
         matrix = ufl.replace(pin(matrix, compiler), {y: previous})
         step = ufl.replace(matrix, {matrix.arguments()[1]: y - previous})
         return ufl.replace(residual, {y: previous}) + step
+
+    @cached_property
+    def _in_source(self) -> list[int]:
+        """The slots that the residual reads where the unknown is zero."""
+        y = self.slots.holders[self.unknown]
+        zero = {y: ufl.zero(*y.ufl_shape)}
+        return self.slots.used_by(ufl.replace(expand_derivatives(self.form), zero))
+
+    def source(self, arrays: Sequence[Array]) -> Array:
+        """The residual for a zero unknown, which samples of a coefficient have in common."""
+        if not self.slots.is_in_loop:
+            return self.residual.vector(arrays)
+        read = [arrays[k] for k in self._in_source]
+        if self._source is None or not all(map(operator.is_, read, self._source[0])):
+            self._source = read, self.residual.vector(arrays)
+        return self._source[1]
 
     @cached_property
     def hessians(self) -> list[HessianBlock]:
@@ -147,8 +204,9 @@ class Equation:
 
     def solver(self, names: Sequence[Any] | None) -> JacobianSolver:
         """Nodes share a solver if their Jacobians are equal, or if they keep nothing."""
-        setup = self.setting.setup
-        place = self.pivot.place(names)
+        if self._lender is not self:
+            return self._lender.solver(names and self.for_solver(names))
+        setup, place = self.setting.setup, self.place(names)
         if place not in self._solvers:
             self._solvers[place] = (
                 DirectSolver(self.pivot, setup)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -152,8 +153,9 @@ class Script:
         given |= {
             self.variable(v): m.value for v in data.passive if (m := data.memo(v)).value is not None
         }
+        equal: dict[Any, Array] = {}
         for variable, values in given.items():
-            self._fix(variable, values)
+            self._fix(variable, values, equal)
         for node in self._passive:
             state = State()
             inputs = [state[source] for source in node.inputs]
@@ -163,15 +165,21 @@ class Script:
                 node.forward(state)
             self._folded[node] = inputs
             for variable in node.outputs:
-                self._fix(variable, given[variable] if variable in given else state[variable])
+                self._fix(
+                    variable, given[variable] if variable in given else state[variable], equal
+                )
 
-    def _fix(self, variable: Variable, values: Array) -> None:
+    def _fix(self, variable: Variable, values: Array, equal: dict[Any, Array]) -> None:
         """Equal values keep one array, by which the nodes know that they can share operators."""
         if variable.scalar:
             key = (variable.shape, *self.ranks.comm.bcast(values))
             values = self._scalars.setdefault(key, values)
-        elif variable.constant is not None and same(self.ranks, variable.constant, values):
-            return
+        else:
+            if variable.constant is not None and same(self.ranks, variable.constant, values):
+                values = variable.constant
+            digest = self.ranks.sum(zlib.crc32(values.tobytes()))
+            twin = equal.setdefault((variable.space, digest), values)
+            values = twin if same(self.ranks, twin, values) else values
         variable.constant = values
 
     @cached_property

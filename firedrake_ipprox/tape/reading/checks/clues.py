@@ -26,6 +26,7 @@ from ...evaluation.nodes.solve import SolveNode
 from ...evaluation.solvers.linear import is_diagonal
 from ...upstream import internals
 from ...upstream.types import Field
+from ..readers.statements import has_variable
 from ..script.activity import Activity
 from ..script.solve_blocks import jacobian_data
 from ..script.transcript import Statement, Version, name
@@ -182,7 +183,7 @@ def _numbers(
     statement: Statement, comparison: Comparison, state: State, done: set[int]
 ) -> Iterator[float]:
     """The plain numbers in a statement, leaving out forms that are ``done``."""
-    for version in statement.inputs:
+    for version in filter(has_variable, statement.inputs):
         variable = comparison.variable(version)
         number = isinstance(version.output, float) or is_constant(version.output)
         if number and not variable.active and variable.count == 1 and variable in state:

@@ -277,7 +277,7 @@ def _satisfies(node: SolveNode, state: State, y: Array) -> bool:
     if not np.all(error <= _JITTER * size):
         return False
     residual = node.residual(state, y)
-    error, load = output.norms(residual, node.residual(state, node.with_boundary(state, 0.0)))
+    error, load = output.norms(residual, node.residual(state, state[node.boundary]))
     if np.all(error <= _RESIDUAL[exact] * load):
         return True
     # A subspace without a load, such as that of a pressure, is left with round-off.

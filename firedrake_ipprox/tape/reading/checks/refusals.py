@@ -30,6 +30,7 @@ def refuse_unrestorable(tape: Tape) -> None:
 def refuse_unfollowable(activity: Activity) -> None:
     """Raise for statements that depend on the controls in a way that the tape does not show."""
     _refuse_bad_shapes(activity)
+    _refuse_frozen_samples(activity)
     transcript = activity.transcript
     restricted = [s for s in transcript.statements if activity.is_active(s) and _is_restricted(s)]
     others = (s for s in transcript.statements if not _is_restricted(s))
@@ -66,6 +67,27 @@ def refuse_unfollowable(activity: Activity) -> None:
                 "was changed by bc.set_value or bc.homogenize, which the tape misses. Give "
                 "DirichletBC a Function, and assign to that."
             )
+
+
+def _refuse_frozen_samples(activity: Activity) -> None:
+    """Raise if a measure takes numbers as fixed that the script computed from the controls."""
+    for statement in (s for s in activity.statements if s.kind == "measure"):
+        block, values = statement.block, statement.inputs
+        if not activity.active.isdisjoint(block.weights):
+            raise ReplayError(
+                f"The weights of {block} depend on the control, but must be fixed. Multiply the "
+                "values by them, as in sample_mean(products) / sample_mean(weights)."
+            )
+        if values and not any(v in activity.makers or v in activity.active for v in values):
+            # Plain data is fine, unless an integral for each of them has gone unused.
+            unused = (activity.makers[v] for v in activity.results() if v not in activity.needed)
+            earlier = [s for s in unused if s.kind == "assemble" and s.number < statement.number]
+            if len(earlier) >= len(values):
+                raise ReplayError(
+                    f"The values of {block} are plain numbers, which do not follow the control. "
+                    "float() and np.array() take them off the tape. Keep what assemble returns "
+                    "in a list, and compute with its entries."
+                )
 
 
 def _refuse_bad_shapes(activity: Activity) -> None:

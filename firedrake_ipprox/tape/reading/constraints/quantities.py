@@ -77,6 +77,8 @@ class Bounded:
     upper: Array
     weights: Array
     constraint: Constraint
+    #: This member's part of it, which is less than one if all members have the same.
+    share: float = 1.0
 
 
 class Quantities:

@@ -38,6 +38,11 @@ class Listener:
         taken = self.functional.derivative_components and name.startswith("derivative")
         return None if taken or is_default_callback(callback) else callback
 
+    @property
+    def has_callbacks(self) -> bool:
+        kinds = (f"{kind}_cb_{time}" for kind in ("eval", "derivative") for time in ("pre", "post"))
+        return any(map(self._given, kinds))
+
     def _values(self, state: State) -> list[Any]:
         return self.controls.primal(join(self.controls.variables, state))
 

@@ -27,12 +27,15 @@ from ...evaluation.graph.variables import Variable
 from ...evaluation.spaces.elements import dofs_bound, is_pointwise
 from ...evaluation.spaces.nodal_weights import FieldNodes
 from ...upstream.types import Field, Space
+from ..script.measure_block import spanning_blocks
 from .riesz_maps import choose_geometry, fixed_by_riesz_map
 from .shape_control import ShapeControl
 
 
 def communicator(controls: Sequence[Control], tape: Tape) -> Any:
     """That of the first Function among the controls, or else on the tape."""
+    for block in spanning_blocks(tape):  # this member may have no Function at all
+        return block.ensemble.comm
     taped = (v.output for block in tape.get_blocks() for v in block.get_dependencies())
     for source in ([control.control for control in controls], taped):
         for value in source:

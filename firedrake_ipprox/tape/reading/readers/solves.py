@@ -104,8 +104,10 @@ class SolveReader:
                 slots[None] = self._lagged(statement, start, boundary)
             slots[block.func] = result
             equation = reader.library.get(Equation, solved.forms, slots, setting)
+            equation.borrow(reader.library.lenders.setdefault(equation.matrix_key, equation))
             variables = list(slots.values())
-            start = reader.add(SolveNode(equation, variables, boundary, load, self.manner))
+            start = reader.add(node := SolveNode(equation, variables, boundary, load, self.manner))
+            node.is_homogeneous = boundary is self._zeros.get(output.space)
         self._boundaries[key] = boundary
         return output
 

@@ -31,6 +31,7 @@ from ...evaluation.nodes.explicit import (
     Interpolant,
     TemplateNode,
 )
+from ...evaluation.nodes.measures import MeasureNode
 from ...evaluation.nodes.mesh import MeshNode, Orientation
 from ...evaluation.nodes.quadratic import QuadraticNode
 from ...evaluation.nodes.replayed_blocks import BlockNode, Replay
@@ -75,6 +76,7 @@ class Reader:
         self.activity, self.library, self.ranks = activity, library, library.ranks
         self.variables = dict(controls)
         self._nodes: list[Node] = []
+        self._computed: dict[Any, Variable] = {}
         self.shapes = Shapes(activity)
         self._resting = self.shapes.resting(self.ranks)
         self.orientations = {mesh: Orientation(first) for mesh, first in self._resting.items()}
@@ -85,6 +87,7 @@ class Reader:
             "read a part": self._read_part,
             "write a part": self._write_part,
             "arithmetic": self._arithmetic,
+            "measure": self._measure,
         }
 
     def read(self, statements: Iterable[Statement]) -> list[Step]:
@@ -116,7 +119,7 @@ class Reader:
                 kind = type(statement.block).__name__
                 raise Unreadable(f"the tape has a block of unknown type {kind}")
             self.variables[statement.outputs[0]] = self.readers[statement.kind](statement)
-            return Step([statement], self._nodes)
+            return Step([statement], [] if self._repeats(statement) else self._nodes)
         except Unreadable as error:
             obstacle = str(error)
         except NoShapeDerivative as error:
@@ -128,6 +131,20 @@ class Reader:
             remedy = "Write it with plain forms, solves and interpolations"
             self._refuse_on_a_shape(statement, f"{obstacle}. {remedy}")
         return Step([statement], self._replayed([statement]), obstacle)
+
+    def _repeats(self, statement: Statement) -> bool:
+        """Whether it makes a field that an earlier one has, which then stands for it.
+
+        Solves with a coefficient that each of them computes anew can so share their matrix.
+        """
+        version, made = statement.outputs[0], statement.kind in ("interpolate", "assign", "project")
+        if not (made and len(self._nodes) == 1 and version in self.activity.needed):
+            return False
+        (node,), output = self._nodes, self.variables[version]
+        template = getattr(node, "template", None) or getattr(node, "equation", None)
+        if template and output.active:
+            self.variables[version] = self._computed.setdefault((template, *node.inputs), output)
+        return self.variables[version] is not output
 
     def _refuse_on_a_shape(self, statement: Statement, reason: str) -> None:
         """pyadjoint's own shape derivatives miss interpolations, conditions and cell sizes."""
@@ -223,6 +240,11 @@ class Reader:
         )
         return self.add(ArithmeticNode(formula, list(map(self.variable, statement.inputs)), output))
 
+    def _measure(self, statement: Statement) -> Variable:
+        block, inputs = statement.block, list(map(self.variable, statement.inputs))
+        output = self.output(statement.outputs[0])
+        return self.add(MeasureNode(block.measure, inputs, output, block.taped))
+
     def _interpolate(self, statement: Statement) -> Variable:
         form, output = statement.block.form, self.output(statement.outputs[0])
         expression, options = form.ufl_operands[0], form.options
@@ -259,6 +281,12 @@ class Reader:
 
     def _assign(self, statement: Statement) -> Variable:
         block, output = statement.block, self.output(statement.outputs[0])
+        expression = getattr(block, "expr", None)
+        if expression is None and not all(map(has_variable, statement.inputs)):
+            array = internals.stored(self.activity.transcript.tape, statement.inputs[0])
+            if output.shape is None or np.asarray(array).dtype.kind not in "fi":
+                raise Unreadable("an array is assigned")
+            return self.add(CopyNode([], output, np.asarray(array, float).ravel().tolist()))
         sources = list(map(self.variable, statement.inputs))
         if isinstance(block, ConstantAssignBlock) and block.assigned_list:
             if output.active:
@@ -267,10 +295,7 @@ class Reader:
             for source, index in enumerate(block.dependency_to_index):
                 numbers[index] = source
             return self.add(CopyNode(sources, output, numbers))
-        expression = getattr(block, "expr", None)
         if expression is None:
-            if not all(map(has_variable, statement.inputs)):
-                raise Unreadable("an array is assigned")
             return self._copy(sources[0], output)
         return self.combination(
             expression, self.inputs(statement, expression, over=output.space.mesh()), output

@@ -30,7 +30,9 @@ class Activity:
         self.makers = {v: s for s in transcript.statements for v in s.outputs}
         self.active = set(transcript.controls)
         for statement in transcript.statements:
-            if not self.active.isdisjoint(statement.inputs):
+            # Another member's samples may depend on the controls.
+            spans = statement.kind == "measure" and statement.block.measure.spans
+            if spans or not self.active.isdisjoint(statement.inputs):
                 self.active.update(statement.outputs)
         #: The statements behind the outputs, in order.
         self.statements = self.behind(self.outputs)

@@ -32,6 +32,7 @@ from ...evaluation.forms.templates import is_constant, terminals
 from ...evaluation.graph.variables import part_of
 from ...upstream import internals
 from ...upstream.types import Holder
+from .measure_block import MeasureBlock
 from .solve_blocks import SolveBlocks, Solved, matrices
 
 Version: TypeAlias = BlockVariable
@@ -50,6 +51,7 @@ _KINDS = {
     blocks.MeshInputBlock: "copy",
     blocks.MeshOutputBlock: "copy",
     AdjFloatExprBlock: "arithmetic",
+    MeasureBlock: "measure",
 }
 
 
