@@ -10,10 +10,12 @@ import gradient_bound
 import heating
 import least_drag
 import least_volume
+import many_sources
 import multigrid_3d
 import numpy as np
 import outliers
 import pytest
+import safe_design
 import sparse_actuators
 import speed_limit
 import topology
@@ -194,3 +196,23 @@ def test_least_volume():
     x, y = result.shapes[0].last.dat.data_ro.T
     assert np.ptp(y[abs(x - 1) < 0.1]) == pytest.approx(np.sqrt(6 / least_volume.LIMIT), rel=0.05)
     assert result.objective < 1.35
+
+
+def test_safe_design():
+    pause_annotation()
+    plate, draws = safe_design.Plate(6), np.random.default_rng(0).normal(size=(20, 2))
+    figures = []
+    for measure in safe_design.MEASURES.values():
+        result = plate.design(measure, draws)
+        plate.thickness.assign(result.control)
+        values = np.sort(plate.temperatures(draws))
+        assert result.success and 0.2499 < assemble(plate.thickness * dx) < 0.25
+        figures.append((values.mean(), values[-2:].mean()))
+    assert figures[0][0] < 0.95 * figures[1][0] and figures[1][1] < 0.95 * figures[0][1]
+
+
+@both
+def test_many_sources():
+    pause_annotation()
+    result, truth = many_sources.main(2, 8)
+    assert result.success and errornorm(truth, result.control) < 0.5 * norm(truth)
