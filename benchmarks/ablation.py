@@ -14,6 +14,7 @@ from typing import Any
 from unittest.mock import patch
 
 import gauge
+import samples
 import shapes
 from firedrake import COMM_WORLD
 from measure import in_turns, ours, table
@@ -141,8 +142,9 @@ ON_SHAPES: dict[str, dict[str, Any]] = {
     },
 }
 
-#: The same for the linear solvers, whose solves differ too much in cost to be counted. Each has
-#: a name in ``firedrake_ipprox``, the value that turns it off, and the cases that it is timed on.
+#: The same for the linear solvers and for sampling, whose solves differ too much in cost to be
+#: counted. Each has a name in ``firedrake_ipprox``, the value that turns it off, and the cases
+#: that it is timed on.
 TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
     "the feedback": (
         "tape.kkt.choice.AssembledProblem._feedback",
@@ -195,6 +197,31 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         -1,
         ("matrix-free", "matrix-free multigrid"),
     ),
+    "a subsample": (
+        "core.outer.sampling._FIRST",
+        math.inf,
+        ("Milz samples", "shots samples", "outliers samples"),
+    ),
+    "a smaller one for the Hessian": (
+        "core.outer.sampling._ACTIONS",
+        math.inf,
+        ("weak cost samples",),
+    ),
+    "a lower limit on that": (
+        "core.outer.sampling._ACTIONS",
+        0,
+        ("semilinear samples", "weak shots samples"),
+    ),
+    "the test of the variance": (
+        "core.outer.sampling._ERROR",
+        1e100,
+        ("semilinear samples", "bounded samples"),
+    ),
+    "raising nu with the samples": (
+        "core.primal_dual.method._SURPRISE",
+        0,
+        ("outliers samples", "blocky outliers samples"),
+    ),
 }
 #: Those that act only on several ranks.
 TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
@@ -208,7 +235,7 @@ TIMED_IN_PARALLEL: dict[str, tuple[str, Any, Sequence[str]]] = {
 SIZES = {"stokes": 16, "elasticity": 8, "coefficient": 32, "impedance": 8, "matrix-free": 12}
 SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "bounded stokes": 24}
 SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
-SIZES |= {"beam": 24, "drag": 12}
+SIZES |= {"beam": 24, "drag": 12} | {f"{kind} samples": 16 for kind in samples.KINDS}
 
 
 def outcomes(changes: dict[str, Any], cases: dict[str, Any]) -> dict[str, gauge.Outcome]:
@@ -254,7 +281,7 @@ def without(strategy: str, now: dict[str, gauge.Outcome], on_shapes: bool) -> Se
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
-    parser.add_argument("--timed", action="store_true", help="time those of the linear solvers")
+    parser.add_argument("--timed", action="store_true", help="time linear solvers and sampling")
     parser.add_argument("--shapes", action="store_true", help="count on shape problems")
     arguments = parser.parse_args()
     timed = TIMED if COMM_WORLD.size == 1 else TIMED_IN_PARALLEL

@@ -6,11 +6,13 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 import peers
+import samples
 from cases import elliptic, square
 from designs import DESIGNS
 from larger import Waves, named
-from measure import figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
+from measure import REPEATS, figures_of, forward, in_turns, isolated, ours, stopwatch, table, timed
 
 Rows = Iterator[Sequence[Any]]
 TABLES: dict[str, Callable[[], None]] = {}
@@ -104,6 +106,76 @@ def shapes() -> Rows:
             rough, fine = peers.shape_quasi_newton(make(n), result, [1e-4, 1e-6])
             figures = fine[1] / mine, round(mine / (plain + elastic)), round(mine / plain)
             yield f"{name}, n = {n}", result.inner_iterations, mine, *rough, *fine, *figures
+
+
+@tabulated("Known answers for many samples", "case", "steps", "seconds", "objective", "error")
+def risk() -> Rows:
+    samples.Tail(4, 10).solve()
+    for n in (16, 32):
+        seconds, result = stopwatch((case := samples.Exact(n, 100)).solve)
+        error = f"{case.error(result.control):.1e} in the control"
+        yield f"exact, n = {n}", result.inner_iterations, seconds, f"{result.objective:.7f}", error
+    for count in (100, 1000):
+        seconds, result = stopwatch(samples.Tail(16, count).solve)
+        error = f"{abs(result.objective - 0.0421841):.0e}" * (count == 100)
+        yield f"CVaR, {count}", result.inner_iterations, seconds, f"{result.objective:.7f}", error
+
+
+@tabulated(
+    "The mean of many samples, beside a plain sum and pyadjoint's L-BFGS-B to 1e-6 and to 1e-10",
+    *("case", "a pass's seconds", "our steps", "our passes", "with taping", "a plain sum's"),
+    *("objectives differ by", "evaluations", "speed-up", "evaluations", "speed-up"),
+)
+def means() -> Rows:
+    for name, count in {"Milz": 6**4, "semilinear": 500}.items():
+        make = partial(samples.KINDS[name], 32, count)
+        peers.split_quasi_newton(samples.KINDS[name](4, 2), [0.5])
+        samples.KINDS[name](4, 81).solve()
+        rounds = [_passes(make()) for _ in range(REPEATS)]
+        plain, taping, solving = np.median([seconds for *seconds, _ in rounds], axis=0)
+        result, mine = rounds[-1][-1], taping + solving
+        summed, whole = stopwatch((case := make()).minimize, case.tape(plain=True))
+        row = [f"{name}, {count}", plain, result.inner_iterations, solving / plain, mine / plain]
+        row += [summed / plain, f"{abs(result.objective / whole.objective - 1):.0e}"]
+        targets = [whole.objective * (1 + error) for error in (1e-6, 1e-10)]
+        for evaluations, seconds in peers.split_quasi_newton(make(), targets):
+            row += [evaluations, seconds / mine]
+        yield row
+
+
+def _passes(case: samples.Samples) -> tuple[float, float, float, Any]:
+    """The seconds of a pass at the result, of taping and of ``minimize``, and the result."""
+    taping, rf = stopwatch(case.tape)
+    solving, result = stopwatch(case.minimize, rf)
+    assert result.success, result.message
+    rf.tape.clear_tape()
+    case.u.assign(result.control)
+    return stopwatch(case.forward)[0], taping, solving, result
+
+
+#: The cells a side and the samples of the cases that are run in processes of their own.
+_SAMPLED = {"Milz": (32, 1296), "semilinear": (32, 500), "shots": (32, 200), "CVaR": (16, 1000)}
+
+
+def _in_turns(*runs: tuple[Any, ...]) -> list[float]:
+    """The median seconds for each name, size, count and number of members."""
+    rounds = [
+        [figures_of("samples.py", *run[:3], ranks=run[3])["seconds"] for run in runs]
+        for _ in range(REPEATS)
+    ]
+    return np.median(rounds, axis=0).tolist()
+
+
+@tabulated(
+    "More samples, and more members",
+    *("case", "seconds for a tenth of the samples", "for all", "on two members"),
+    *("growth", "speed-up"),
+)
+def members() -> Rows:
+    for name, (n, count) in _SAMPLED.items():
+        sizes = (round(count / 10), 1), (count, 1), (count, 2)
+        few, one, two = _in_turns(*((name, n, *size) for size in sizes))
+        yield f"{name}, n = {n}, {count}", few, one, two, one / few, one / two
 
 
 @tabulated(

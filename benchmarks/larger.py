@@ -5,6 +5,7 @@ from typing import Any
 
 import cases
 import numpy as np
+import samples
 from cases import Case
 from deblurring import Deblurring
 from firedrake import *
@@ -185,7 +186,7 @@ class Waves:
 
 
 def named(name: str, n: int) -> Any:
-    """A problem of this file, of ``cases``, of ``deblurring``, of ``shapes`` or of ``solvers``."""
+    """A problem of this file, or of one that it imports."""
     makers = SCRIPTS | {
         "multigrid": multigrid,
         "3-D multigrid": lambda n: multigrid(n, 3),
@@ -205,4 +206,6 @@ def named(name: str, n: int) -> Any:
         "windy heat": lambda n: Heat(n, wind=True),
         "long heat": lambda n: Heat(n, 500 if n > 4 else 50),
     }
+    for kind, make in samples.KINDS.items():
+        makers[f"{kind} samples"] = lambda n, make=make: make(n, 400 if n > 4 else 81)
     return makers[name](n) if name in makers else cases.named(name, n)

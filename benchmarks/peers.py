@@ -14,6 +14,7 @@ from firedrake.adjoint import *
 from firedrake.assemble import get_assembler
 from larger import Heat, Waves
 from pyadjoint.optimization.optimization import SciPyConvergenceError
+from samples import Milz
 from shapes import ShapeCase
 from ufl.algorithms import expand_derivatives
 
@@ -251,6 +252,34 @@ def shape_quasi_newton(
     rf = ReducedFunctional(merit, shape, eval_cb_post=watch)
     with suppress(_Reached, SciPyConvergenceError):
         pyadjoint.minimize(rf, options={"ftol": 0.0, "gtol": 0.0, "maxfun": 1000})
+    return reached
+
+
+def split_quasi_newton(case: Milz, targets: list[float]) -> list[tuple[int, float]]:
+    """The evaluations and seconds until pyadjoint's L-BFGS-B first sees each of ``targets``.
+
+    The control is the difference of two that are not negative, which makes its L1 norm smooth.
+    """
+    start, space = time.perf_counter(), case.u.function_space()
+    reached, count = [], itertools.count(1)
+    set_working_tape(Tape())
+    continue_annotation()
+    parts = Function(space), Function(space)
+    case.u.assign(parts[0] - parts[1])
+    J = case.objective(plain=True) + assemble(case.sparsity * (parts[0] + parts[1]) * dx)
+    pause_annotation()
+
+    def watch(value: float, control: Any) -> None:
+        now = next(count), time.perf_counter() - start
+        while value / rf.scale <= targets[len(reached)]:
+            reached.append(now)
+            if len(reached) == len(targets):
+                raise _Reached
+
+    rf = ReducedFunctional(J, [Control(part, riesz_map="l2") for part in parts], eval_cb_post=watch)
+    bounds, options = [[0.0, 0.0], [case.bound] * 2], {"ftol": 0.0, "gtol": 0.0}
+    with suppress(_Reached):
+        pyadjoint.minimize(rf, scale=space.dim() / case.alpha, bounds=bounds, options=options)
     return reached
 
 
