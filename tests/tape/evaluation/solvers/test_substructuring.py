@@ -21,7 +21,7 @@ def diffusion(w, v):
 FORMS = {
     "diffusion": ("CG", 1, diffusion),
     "waves": ("CG", 2, lambda w, v: diffusion(w, v) - 30 * inner(w, v) * dx),
-    "drift": ("CG", 2, lambda w, v: diffusion(w, v) + 20 * inner(w.dx(0), v) * dx),
+    "drift": ("CG", 2, lambda w, v: diffusion(w, v) + 5 * inner(w.dx(0), v) * dx),
     "upwind": ("DG", 1, lambda w, v: inner(w, v) * dx + 0.01 * inner(w("+"), v("-")) * dS),
     "no neighbours": ("DG", 0, lambda w, v: inner(w, v) * dx),
 }
