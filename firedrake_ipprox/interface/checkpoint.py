@@ -140,9 +140,9 @@ class Checkpoint:
         ]
         return [each for member in self.team.of_members(self.ranks.add(own)) for each in member]
 
-    def _fingerprint(self, oracle: Oracle, point: Point) -> list[float]:
-        """Numbers that another objective or other bounds would change."""
-        sums, box = [float(sum(self._bounds()))], oracle.regularization.separable
+    def _fingerprint(self, oracle: Oracle, point: Point, bounds: list[float]) -> list[float]:
+        """Numbers that another objective or other ``bounds`` would change."""
+        sums, box = [float(sum(bounds))], oracle.regularization.separable
         for end in (box.lower, box.upper) if box else ():
             sums.append(oracle.geometry.norm(np.where(np.isfinite(end), end, 0.0)))
         return [point.objective, *sums]
@@ -160,13 +160,13 @@ class Checkpoint:
         milestone = new_subproblem and run.options.checkpoint_every is None
         if run.inner % every and run.status == "running" and not milestone:
             return
-        point = whole_point(run)
+        point, bounds = whole_point(run), self._bounds()
         description: dict[str, Any] = {
             "layout": self._layout(),
-            "fingerprint": self._fingerprint(run.oracle, point),
+            "fingerprint": self._fingerprint(run.oracle, point, bounds),
             "evaluations": dict(run.oracle.counts),
             "members": self.team.size,
-            "bounds": sorted(set(self._bounds())),
+            "bounds": sorted(set(bounds)),
             "scalars": {},
             "meshes": {},
         }
@@ -329,7 +329,8 @@ class Checkpoint:
         """Check that ``saved`` is of this problem, and continue its counts in ``run``."""
         oracle, last = run.oracle, saved.last
         self._match_layout(saved.description, "constraints")
-        found = self._fingerprint(oracle, oracle.point(oracle.values(x)))
+        bounds = self._bounds()
+        found = self._fingerprint(oracle, oracle.point(oracle.values(x)), bounds)
         stored = saved.description["fingerprint"]
         floor = 1e-6 * abs(saved.history[0].objective)
         if len(found) != len(stored) or not math.isclose(
@@ -340,7 +341,7 @@ class Checkpoint:
             )
         same = np.isclose(found[1:], stored[1:], rtol=1e-9, atol=0)
         if self._is_regrouped(saved.description) and "bounds" in saved.description:
-            ours = np.unique(self._bounds())[:, None]
+            ours = np.unique(bounds)[:, None]
             pairs = np.isclose(ours, saved.description["bounds"], rtol=1e-9, atol=0)
             same[0] = pairs.any(axis=0).all() and pairs.any(axis=1).all()
         if not same.all():

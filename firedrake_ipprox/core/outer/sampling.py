@@ -44,24 +44,29 @@ def with_sampling(oracle: Oracle) -> Oracle:
     return replace(oracle, problem=Sampled(oracle.problem, share, oracle.counts))
 
 
+def _partial(run: Run) -> Sampled | None:
+    """The run's problem, if that leaves samples out."""
+    problem = run.oracle.problem
+    return problem if isinstance(problem, Sampled) and problem.share < 1 else None
+
+
 def is_estimate(run: Run) -> bool:
     """Whether the objective of the run's iterate is that of a subsample."""
-    return isinstance(problem := run.oracle.problem, Sampled) and problem.share < 1
+    return _partial(run) is not None
 
 
 def whole_point(run: Run) -> Point:
     """The run's iterate, with the objective of all samples."""
     assert run.iterate is not None
-    point, problem = run.iterate.point, run.oracle.problem
-    if isinstance(problem, Sampled) and problem.share < 1:
+    point = run.iterate.point
+    if problem := _partial(run):
         return run.oracle.point(problem.counted(problem.whole).evaluate(point.x))
     return point
 
 
 def complete(run: Run) -> None:
     """Give a run that has ended on a subsample the objective and the residual of the whole."""
-    problem, iterate = run.oracle.problem, run.iterate
-    if isinstance(problem, Sampled) and problem.share < 1 and iterate:
+    if (problem := _partial(run)) and (iterate := run.iterate):
         point = whole_point(run)
         problem.use(1.0, problem.hessian_share)
         run.iterate = iterate = replace(iterate, point=point, certified=False, crossover=None)

@@ -71,12 +71,12 @@ class Violation(Problem):
                 risks.append((own, slope, bend))
         return slack, risks
 
-    def _errors(self, point: Point) -> tuple[Array, Array]:
-        shortfall = np.maximum(self.margin - self._rounded(point)[0], 0.0)
-        return shortfall, self.oracle.equalities.residual(point.c)
+    def _errors(self, point: Point, slack: Array) -> tuple[Array, Array]:
+        return np.maximum(self.margin - slack, 0.0), self.oracle.equalities.residual(point.c)
 
     def wrap(self, point: Point) -> Values:
-        barrier, (shortfall, residual) = self.oracle.barrier, self._errors(point)
+        barrier = self.oracle.barrier
+        shortfall, residual = self._errors(point, self._rounded(point)[0])
         value = barrier.pair(self.shortfall_weights * shortfall, shortfall)
         value += barrier.ranks.dot(self.residual_weights * residual, residual)
         return Values(point.x, 0.5 * value, np.empty(0), point)
@@ -86,14 +86,13 @@ class Violation(Problem):
 
     def gradient(self, at: Values, weight: float, multiplier: Array) -> Array:
         barrier, equalities = self.oracle.barrier, self.oracle.equalities
-        shortfall, residual = self._errors(at.memento)
-        pull, stiffness = (
-            self.shortfall_weights * shortfall,
-            self.shortfall_weights * (shortfall > 0),
-        )
+        slack, risks = self._rounded(at.memento)
+        shortfall, residual = self._errors(at.memento, slack)
+        pull = self.shortfall_weights * shortfall
+        stiffness = self.shortfall_weights * (shortfall > 0)
         multiplier = equalities.spread(self.residual_weights * residual)
         self._active = BlockDiagonal(equalities.spread(self.residual_weights))
-        for own, slope, bend in self._rounded(at.memento)[1]:
+        for own, slope, bend in risks:
             force, spring = barrier.pair(own, pull), barrier.pair(own, stiffness)
             pull, stiffness = ~own * pull, ~own * stiffness
             multiplier += force * slope

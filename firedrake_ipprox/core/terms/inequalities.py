@@ -17,7 +17,7 @@ from ..problem.barrier import Barrier
 from ..problem.block_diagonal import BlockDiagonal
 from ..problem.kernels import LogKernel
 from ..problem.ranks import Array
-from .term import FULL, Lengths, Step, Taken, Term, ratio_test
+from .term import Orthant, Step, Taken
 
 #: A trial must leave this part of each slack that the linearisation predicts.
 SLACK_KEPT = 0.1
@@ -29,7 +29,7 @@ _LEAST_ROOM = 1e-12
 _RESISTED = 0.25
 
 
-class Inequalities(Term):
+class Inequalities(Orthant):
     """Those of ``barrier``, whose own parameter is ``nu / unit``.
 
     The first duals take no slack for less than ``room``, and are at least the ``known`` ones.
@@ -99,17 +99,6 @@ class Inequalities(Term):
 
     def target(self, nu: float) -> Array:
         return self._central(nu) * self.slack
-
-    def second_order(self, step: Step) -> Array:
-        return step.ds * step.dz
-
-    def longest(self, step: Step, fraction: float) -> Lengths:
-        usages = -step.ds / self.slack, -step.dz / self.dual
-        return Lengths(*(ratio_test(usage, fraction) for usage in usages))
-
-    def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
-        ds, dz = (lengths.primal * step.ds, lengths.dual * step.dz) if step else (0.0, 0.0)
-        return self._pair(self.slack + ds, self.dual + dz)
 
 
 class Bounds(Inequalities):

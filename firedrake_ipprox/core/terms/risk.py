@@ -33,7 +33,7 @@ from ..problem.block_diagonal import BlockDiagonal
 from ..problem.ranks import EPSILON, TINY, Array, Ranks
 from ..problem.tails import tail_weights
 from .inequalities import SLACK_KEPT
-from .term import FULL, Lengths, Step, Taken, Term, ratio_test
+from .term import Orthant, Step, Taken
 
 #: A slack aims at no less than this part of its value, below which it is round-off.
 _ROUND_OFF = 1e-13
@@ -54,7 +54,7 @@ class Places(NamedTuple):
     factors: Array
 
 
-class Risk(Term):
+class Risk(Orthant):
     """The sum of ``tails``, of quantities that have ``size`` entries on this rank.
 
     With a ``bound``, g plus the sum stays below that. The slacks, like their duals, are one
@@ -113,9 +113,9 @@ class Risk(Term):
         """What the bounded quantity has beyond g."""
         return np.bincount(self.entry, self._sign * self.value(c), self.size)
 
-    def subgradient(self, c: Array, known: Array | None = None) -> Array:
+    def subgradient(self, c: Array, known: Array) -> Array:
         """The multiplier of the samples that goes with the one that is ``known`` for g."""
-        factor = self._duals_in(0 * c if known is None else known)[1]
+        factor = self._duals_in(known)[1]
         return self._spread(np.append(factor * self._weights(self._gather(c)[:-1]), 0.0))
 
     def gap(self, c: Array, multiplier: Array) -> float:
@@ -266,17 +266,6 @@ class Risk(Term):
     def advance(self, taken: Taken, nu: float) -> None:
         dual = self.dual + taken.lengths.dual * taken.direction.dz
         self._move_to(taken.v, *self._after(taken.v, taken.move), dual)
-
-    def second_order(self, step: Step) -> Array:
-        return step.ds * step.dz
-
-    def longest(self, step: Step, fraction: float) -> Lengths:
-        usages = -step.ds / self.slack, -step.dz / self.dual
-        return Lengths(*(ratio_test(usage, fraction) for usage in usages))
-
-    def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
-        ds, dz = (lengths.primal * step.ds, lengths.dual * step.dz) if step else (0.0, 0.0)
-        return float((self.slack + ds) @ (self.dual + dz))
 
 
 def _apart(difference: Array, lesser: Array) -> Array:

@@ -136,6 +136,28 @@ class Term(ABC):
         return 0.0
 
 
+class Orthant(Term):
+    """A term whose ``slack`` and ``dual`` must be positive in each entry."""
+
+    slack: Array
+    dual: Array
+
+    def _pair(self, a: Array, b: Array) -> float:
+        """The sum of ``a * b``, as it counts in the complementarity."""
+        return float(a @ b)
+
+    def second_order(self, step: Step) -> Array:
+        return step.ds * step.dz
+
+    def longest(self, step: Step, fraction: float) -> Lengths:
+        usages = -step.ds / self.slack, -step.dz / self.dual
+        return Lengths(*(ratio_test(usage, fraction) for usage in usages))
+
+    def complementarity(self, step: Step | None = None, lengths: Lengths = FULL) -> float:
+        ds, dz = (lengths.primal * step.ds, lengths.dual * step.dz) if step else (0.0, 0.0)
+        return self._pair(self.slack + ds, self.dual + dz)
+
+
 def ratio_test(usage: Array, fraction: float) -> float:
     """The length up to 1 that uses at most ``fraction`` of all room, if 1 uses ``usage``."""
     return fraction / float(usage.max(initial=fraction))

@@ -16,7 +16,16 @@ from ufl.algorithms.replace import Replacer
 from firedrake_ipprox.core.problem.ranks import Ranks
 
 from ...upstream import internals
-from ..graph.operators import Column, Factor, Linear, Sparse, Stacking, Transposed, from_entries
+from ..graph.operators import (
+    Column,
+    Factor,
+    Linear,
+    Sparse,
+    Stacking,
+    Transposed,
+    from_entries,
+    joined,
+)
 from ..graph.variables import Variable, is_real, owned_size, read, write
 
 
@@ -76,8 +85,7 @@ class RealBlocks:
                 operator = Column(self.ranks, read(tensor), self._parts[0][i])
             rows, columns, values = (operator or Sparse(tensor.petscmat)).entries()
             triples.append((self._rows.of(i, rows), self._columns.of(j, columns), values))
-        rows, columns, values = map(np.concatenate, zip(*triples, strict=True))
-        matrix = from_entries(self.ranks, self._shape, (rows, columns, values))
+        matrix = from_entries(self.ranks, self._shape, joined(triples))
         if self._fixed is not None:
             matrix.zeroRowsColumns(self._fixed.astype(fd.utils.IntType))
         return Sparse(matrix)
