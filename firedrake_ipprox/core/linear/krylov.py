@@ -59,6 +59,7 @@ class Krylov(ReducedSolver):
     def solve(self, rhs: Sides[Array], tolerance: float, rough: bool = False) -> Sides[Array]:
         self._given, self._tolerance, self._rough = rhs, tolerance, rough
         self._rhs: Array | None = None
+        self._residual: Array | None = None
         while self._offer:
             kkt, cost = self._offer
             if self._kkt is None:
@@ -76,6 +77,12 @@ class Krylov(ReducedSolver):
             self._kkt, self._offer = None, self.matrix.hessian.kkt_solver(self.matrix.here)
         return self._iterate(self._by_plain, _MAX_ITERATIONS)
 
+    def image(self, dx: Array) -> Array:
+        """The matrix times the last solution ``dx``, also in the entries that are not free."""
+        if self._rhs is None or self._residual is None:
+            return self.matrix.action(dx)[0]
+        return self._rhs - self._residual
+
     def _prepare(self, kkt: KKTSolver) -> None:
         if kkt is not self._announced:
             if self._announced:
@@ -92,7 +99,7 @@ class Krylov(ReducedSolver):
         while not kkt.failed:
             if isinstance(kkt, KKTIteration):
                 request = self._given, self._tolerance, self._rough
-                solution = solve_whole(kkt, self.matrix, self.free, *request)
+                solution, self._residual = solve_whole(kkt, self.matrix, self.free, *request), None
             else:
                 assert isinstance(kkt, KKTFactorisation)
                 solution = self._factorised(kkt)
@@ -106,7 +113,8 @@ class Krylov(ReducedSolver):
 
     def _factorised(self, kkt: KKTFactorisation) -> Sides[Array]:
         end = self._cg.iterations + _FEW
-        solution = self._iterate(kkt.inverse, _FEW if kkt.economical else _KKT_ITERATIONS)
+        limit = _FEW if kkt.economical else _KKT_ITERATIONS
+        solution = self._iterate(self._of_free(kkt.inverse), limit)
         kkt.failed = kkt.economical and not self._converged and self._cg.iterations >= end
         return solution
 
@@ -120,12 +128,16 @@ class Krylov(ReducedSolver):
 
     def _action(self, dx: Array) -> tuple[Array, Array]:
         self.oracle.counts["linear"] += 1
-        image, dc = self.matrix.action(dx)
-        return self.free * image, dc
+        return self.matrix.action(dx)
+
+    def _of_free(self, inverse: Operator) -> Operator:
+        """Images and residuals keep their other entries, which a preconditioner must not see."""
+        free = self.free
+        return lambda dual: inverse(free * dual)
 
     def _by_plain(self, residual: Array) -> Array:
         if self._plain is None:
-            self._plain = self.matrix.preconditioner(0.0, self.free)
+            self._plain = self._of_free(self.matrix.preconditioner(0.0, self.free))
             if self.matrix.hessian.is_exact:
                 ranks, budget = self.oracle.geometry.ranks, self.oracle.problem.storage.budget
                 self._low_rank = self._low_rank or LowRank(ranks, len(residual), budget)
@@ -133,5 +145,6 @@ class Krylov(ReducedSolver):
         return self._plain(residual)
 
     def _is_small(self, residual: Array) -> bool:
-        self._converged = self.oracle.geometry.dual_norm(residual) <= self._enough
+        self._residual = residual
+        self._converged = self.oracle.geometry.dual_norm(self.free * residual) <= self._enough
         return self._converged

@@ -26,12 +26,12 @@ _SETTLED = 3
 
 
 def active_set_steps(
-    here: Linearisation, hessian: Hessian, free: Array, progress: Progress
+    here: Linearisation, hessian: Hessian, free: Array, progress: Progress, solver: Krylov
 ) -> Generator[Iterate, None, Linearisation]:
     """Full steps from ``here``, for as long as each is a clear gain. Returns where they end.
 
     They converge in a third of the central path's steps or not at all, so there
-    is no line search.
+    is no line search. What ``solver`` learns of the Hessian serves later steps.
     """
     oracle, term, accuracy = here.oracle, here.oracle.regularization.separable, progress.accuracy
     if term is None or oracle.constrained or oracle.geometry.riesz:
@@ -43,7 +43,7 @@ def active_set_steps(
     for count in range(_MAX_STEPS):
         tolerance = max(_GOAL_SHARE * accuracy.at(here.point).stationarity, _FORCING * residual)
         try:
-            x = _model_minimiser(here, hessian, free, tolerance)
+            x = _model_minimiser(here, hessian, free, tolerance, solver)
         except (NegativeCurvature, EvaluationError):
             break
         trial = None if x is None else oracle.trial(x)
@@ -60,7 +60,7 @@ def active_set_steps(
 
 
 def _model_minimiser(
-    here: Linearisation, hessian: Hessian, free: Array, tolerance: float
+    here: Linearisation, hessian: Hessian, free: Array, tolerance: float, solver: Krylov
 ) -> Array | None:
     """Primal-dual active-set iterations on the quadratic model plus R, unless they diverge.
 
@@ -68,7 +68,7 @@ def _model_minimiser(
     bound or kink are put there, and the other ``free`` ones take a Newton step.
     """
     geometry, regularization = here.oracle.geometry, here.oracle.regularization
-    start, term, solver = here.point.x, regularization.separable, Krylov(free)
+    start, term = here.point.x, regularization.separable
     assert term is not None
     x, derivative, weights, curvature = start, here.gradient, term.nodes.weights, hessian.typical
     sigma = Sides(BlockDiagonal(weights * term.quadratic), BlockDiagonal(0 * here.point.c))
@@ -83,8 +83,9 @@ def _model_minimiser(
             derivative = derivative + here.hessian(jump)[0]
         rhs = -(derivative + weights * (term.l1 * np.sign(guess) + term.quadratic * x))
         solver.update(Reduced(here, hessian, sigma, geometry))
-        x = np.where(moving, x + solver.solve(Sides(rhs, 0 * here.point.c), tolerance).x, guess)
-        derivative = here.gradient + here.hessian(x - start)[0]
+        dx = solver.solve(Sides(rhs, 0 * here.point.c), tolerance).x
+        x = np.where(moving, x + dx, guess)
+        derivative = derivative + solver.image(dx) - sigma.x * dx
         clipped = np.where(moving, np.clip(x, lower, upper), x)
         residual = geometry.dual_norm(term.residual(clipped, derivative))
         previous, error = error, max(residual, curvature * geometry.norm(clipped - x))

@@ -60,6 +60,7 @@ class PrimalDual(Method):
         self.by_prox = by_prox or not self.oracle.regularization.entrywise or self._model_is_free()
         self._iteration: Iteration | None = None
         self._constraints = first.terms()
+        self._krylov = Krylov(self.free)
 
     def _model_is_free(self) -> bool:
         oracle = self.oracle
@@ -81,7 +82,8 @@ class PrimalDual(Method):
 
     def _begin(self, constraints: list[Term], nu: float) -> tuple[Iteration, Point]:
         """The iteration at ``nu``, and the point near ``here`` to start it from."""
-        here, solver = self.here, ProximalSolver(self.oracle) if self.by_prox else Krylov(self.free)
+        here, self._krylov = self.here, Krylov(self.free)
+        solver = ProximalSolver(self.oracle) if self.by_prox else self._krylov
         if isinstance(solver, ProximalSolver):
             own: list[Term] = [solver.term]
         else:
@@ -115,7 +117,9 @@ class PrimalDual(Method):
             iteration.here = self.here
         else:
             if (model := self.hessians.model).is_exact:
-                self.here = yield from active_set_steps(self.here, model, self.free, self.progress)
+                self.here = yield from active_set_steps(
+                    self.here, model, self.free, self.progress, self._krylov
+                )
             iteration, point = self._begin(self._constraints, self.first.nu)
         while True:
             self._iteration = iteration

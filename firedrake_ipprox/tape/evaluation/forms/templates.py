@@ -185,7 +185,7 @@ class Compiled:
         self.constant = set(slots.active).isdisjoint(self.uses)
         self.rank = len(form.arguments()) - options.get("diagonal", False)
         self._kept: dict[Any, tuple[list[Array], Linear]] = {}
-        self._tensor = None
+        self._tensor, self._matrices = None, 0
 
     @cached_property
     def _assembler(self) -> Any:
@@ -245,18 +245,26 @@ class Compiled:
             column = Column(self.slots.ranks, self.vector(arrays), self._result)
             return Transposed(column) if self.transposed else column
         with self.slots.load(arrays, self.uses):
-            if isinstance(self._assembler, RealBlocks):
-                fresh = self._assembler.assemble()
-                if isinstance(recycled, Sparse):
-                    fresh.mat.copy(recycled.mat)
-                return recycled or fresh
-            if isinstance(recycled, Sparse) and not self.interpolates:
-                self._assembler.assemble(tensor=recycled.tensor)
-                return recycled
+            if not self.interpolates:
+                return self._matrix(recycled if isinstance(recycled, Sparse) else None)
             # Interpolation from a mixed space cannot take the default, bcs=None.
-            options = {"mat_type": "aij", "bcs": ()} if self.interpolates else {}
-            tensor = self._assembler.assemble(**options)
+            tensor = self._assembler.assemble(mat_type="aij", bcs=())
         return Sparse(tensor.petscmat, tensor)
+
+    def _matrix(self, recycled: Sparse | None) -> Sparse:
+        """Many matrices are copies of one, as PETSc copies a pattern faster than it builds one."""
+        self._matrices += recycled is None
+        if isinstance(self._assembler, RealBlocks):
+            fresh = self._assembler.assemble().mat
+        elif recycled.tensor if recycled else self._matrices <= _LOOP:
+            tensor = self._assembler.assemble(tensor=recycled and recycled.tensor)
+            return recycled or Sparse(tensor.petscmat, tensor)
+        else:
+            self._tensor = self._assembler.assemble(tensor=self._tensor)
+            fresh = self._tensor.petscmat
+        if recycled:
+            fresh.copy(recycled.mat)
+        return recycled or Sparse(fresh.copy())
 
     def operator(self, arrays: Sequence[Array], names: Sequence[Any] | None) -> Linear:
         """As ``assemble``, but valid only until the same place is asked for other values."""
