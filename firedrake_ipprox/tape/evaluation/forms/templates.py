@@ -263,7 +263,7 @@ class Compiled:
             self._tensor = self._assembler.assemble(tensor=self._tensor)
             fresh = self._tensor.petscmat
         if recycled:
-            fresh.copy(recycled.mat)
+            fresh.copy(recycled.mat, fresh.Structure.SAME)
         return recycled or Sparse(fresh.copy())
 
     def operator(self, arrays: Sequence[Array], names: Sequence[Any] | None) -> Linear:
