@@ -78,7 +78,10 @@ class Krylov(ReducedSolver):
         return self._iterate(self._by_plain, _MAX_ITERATIONS)
 
     def image(self, dx: Array) -> Array:
-        """The matrix times the last solution ``dx``, also in the entries that are not free."""
+        """The matrix times the last solution ``dx``, also in the entries that are not free.
+
+        Conjugate gradients have that already, but an iteration on the whole system has not.
+        """
         if self._rhs is None or self._residual is None:
             return self.matrix.action(dx)[0]
         return self._rhs - self._residual

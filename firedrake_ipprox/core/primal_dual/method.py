@@ -117,9 +117,8 @@ class PrimalDual(Method):
             iteration.here = self.here
         else:
             if (model := self.hessians.model).is_exact:
-                self.here = yield from active_set_steps(
-                    self.here, model, self.free, self.progress, self._krylov
-                )
+                steps = active_set_steps(self.here, model, self.free, self.progress, self._krylov)
+                self.here = yield from steps
             iteration, point = self._begin(self._constraints, self.first.nu)
         while True:
             self._iteration = iteration

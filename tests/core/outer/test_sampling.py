@@ -7,7 +7,9 @@ from firedrake.adjoint import *
 from sample_support import Dense, Rods
 from support import both, largest, matches, solved
 
-from firedrake_ipprox import NotConvergedError, StateConstraint, minimize, sample_mean
+from firedrake_ipprox import L1Norm, NotConvergedError, StateConstraint, minimize, sample_mean
+from firedrake_ipprox.core.linear.krylov import Krylov
+from firedrake_ipprox.tape.evaluation.forms.templates import Compiled
 
 COUNT = 80
 #: A sample that is not among the first to be drawn with the default seed.
@@ -100,6 +102,37 @@ def test_a_run_that_ends_early_reports_the_whole_objective(tmp_path):
     result = minimize(rf, callback=lambda r: True, full_output=True, **arguments)
     assert result.objective == pytest.approx(whole_objective(rods, result), rel=1e-12)
     assert matches(solved(rf, **arguments), least(rods, bounds=(0, 2)))
+
+
+def test_active_set_steps_get_the_image_of_a_solution_without_an_action(monkeypatch):
+    images, original = [], Krylov.image
+
+    def compared(solver, dx):
+        before = solver.oracle.counts["hessian"]
+        image = original(solver, dx)
+        assert solver.oracle.counts["hessian"] == before
+        exact = solver.matrix.action(dx)[0]
+        assert image == pytest.approx(exact, abs=1e-9 * np.abs(exact).max())
+        images.append(exact[~solver.free])
+        return image
+
+    monkeypatch.setattr(Krylov, "image", compared)
+    solved(taped()[1], bounds=(0, 1), regularizer=L1Norm(1e-2))
+    assert np.hstack(images).any()
+
+
+def test_samples_that_join_later_take_their_misfits_from_an_expansion(monkeypatch):
+    (rods, rf), forms, original = taped(), [], Compiled._assembled
+
+    def counting(compiled, arrays):
+        forms.append(compiled.rank)
+        return original(compiled, arrays)
+
+    monkeypatch.setattr(Compiled, "_assembled", counting)
+    result = solved(rf, bounds=(0, 0.2), options={"check": False})
+    assert result.objective == pytest.approx(whole_objective(rods, result), rel=1e-12)
+    # Each is assembled once to compare it with the tape.
+    assert forms.count(0) < 1.5 * COUNT
 
 
 def test_a_small_budget_changes_nothing_but_the_work():

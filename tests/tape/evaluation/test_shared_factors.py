@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from sample_support import Rods
-from support import both, solved, untaped
+from sample_support import Dense, Rods
+from support import both, matches, solved, untaped
 
 from firedrake_ipprox import ScriptFunctional, sample_mean
 from firedrake_ipprox.tape.evaluation.solvers.direct import DirectSolver
@@ -75,6 +75,16 @@ def test_a_constant_may_be_assigned_an_array_for_each_sample():
     result = solved(ReducedFunctional(sample_mean(values), Control(u)))
     best = np.sum(draws[:, 1] / draws[:, 0]) / np.sum(draws[:, 0] ** -2)
     assert result.control.dat.data_ro == pytest.approx(best) and not result.notes
+
+
+def test_other_samples_have_matrices_of_their_own_with_a_copied_pattern(factorised):
+    rods = Rods(20)
+    result = solved(rods.reduced(sample_mean(rods.misfits()) + rods.cost()))
+    matrices = {solver.matrix for solver in factorised}
+    assert len({matrix.mat.handle for matrix in matrices}) == 20
+    assert sum(matrix.tensor is not None for matrix in matrices) < 10
+    dense = Dense(rods)
+    assert matches(result, dense.minimum(lambda u: dense.misfits(u).mean() + dense.cost(u)))
 
 
 def test_other_samples_keep_only_the_factors_that_fit(factorised):

@@ -252,11 +252,12 @@ class Compiled:
         return Sparse(tensor.petscmat, tensor)
 
     def _matrix(self, recycled: Sparse | None) -> Sparse:
-        """Many matrices are copies of one, as PETSc copies a pattern faster than it builds one."""
+        """A loop's later matrices are copies, as a pattern is quicker to copy than to build."""
         self._matrices += recycled is None
+        is_copy = recycled.tensor is None if recycled else self._matrices > _LOOP
         if isinstance(self._assembler, RealBlocks):
             fresh = self._assembler.assemble().mat
-        elif recycled.tensor if recycled else self._matrices <= _LOOP:
+        elif not is_copy:
             tensor = self._assembler.assemble(tensor=recycled and recycled.tensor)
             return recycled or Sparse(tensor.petscmat, tensor)
         else:

@@ -163,6 +163,9 @@ class PairingNode(ExplicitNode):
 class Integral:
     """The template of a 0-form or a 1-form. For a 1-form, the last slot holds its adjoint."""
 
+    #: If it is quadratic, the latest expansion of any of its nodes.
+    anchor: Any = None
+
     def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
         variables, self._tests = list(inputs.values()), form.arguments()
         self.slots = Slots(

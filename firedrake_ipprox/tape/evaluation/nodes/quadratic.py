@@ -39,6 +39,7 @@ def _kept(
 class QuadraticNode(TemplateNode):
     """Expands about the last point at which its derivative was assembled.
 
+    Until it has such a point, as when a sample is first drawn, that of another node will do.
     The state remembers the expansion, as the derivative is often wanted where the value was.
     """
 
@@ -50,7 +51,8 @@ class QuadraticNode(TemplateNode):
         return known if known and all(map(operator.is_, arrays, known.arrays)) else None
 
     def _expanded(self, state: State) -> _Expansion | None:
-        anchor, ranks = self._anchor, self.output.ranks
+        anchor = self._anchor or (self.template.anchor if self.keeps else None)
+        ranks = self.output.ranks
         arrays = [state[source] for source in self.inputs]
         data = (k for k, source in enumerate(self.inputs) if not source.active)
         if anchor is None or any(arrays[k] is not anchor.arrays[k] for k in data):
@@ -91,6 +93,6 @@ class QuadraticNode(TemplateNode):
             arrays = [self.state[source] for source in self.inputs]
             slopes = {k: jacobian.vector(arrays) for k, jacobian in template.jacobians}
             value = Sum(ranks, shared(ranks, self.state[self.output]))
-            here = self._anchor = _kept(self.state, arrays, [value], slopes)
+            here = self._anchor = template.anchor = _kept(self.state, arrays, [value], slopes)
         sources = ((self.inputs[k], slope) for k, slope in here.slopes.items())
         return [(source, Transposed(Column(ranks, slope, source))) for source, slope in sources]
