@@ -205,7 +205,7 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
     "a smaller one for the Hessian": (
         "core.outer.sampling._ACTIONS",
         math.inf,
-        ("weak cost samples",),
+        ("weak cost samples", "weak shots samples"),
     ),
     "a lower limit on that": (
         "core.outer.sampling._ACTIONS",

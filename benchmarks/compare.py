@@ -158,10 +158,13 @@ _SAMPLED = {"Milz": (32, 1296), "semilinear": (32, 500), "shots": (32, 200), "CV
 
 
 def _in_turns(*runs: tuple[Any, ...]) -> list[float]:
-    """The median seconds for each name, size, count and number of members."""
+    """The median seconds for each name, size, count and number of members.
+
+    It is over five seeds, as the subsamples that are drawn change the number of steps.
+    """
     rounds = [
-        [figures_of("samples.py", *run[:3], ranks=run[3])["seconds"] for run in runs]
-        for _ in range(REPEATS)
+        [figures_of("samples.py", *run[:3], seed, ranks=run[3])["seconds"] for run in runs]
+        for seed in range(5)
     ]
     return np.median(rounds, axis=0).tolist()
 

@@ -1,6 +1,7 @@
 """Problems with many samples, as a user would write them.
 
-As a script, it times one run on an ensemble of all ranks, and prints the figures as JSON.
+As a script, it takes a kind, the cells a side, the number of samples and a seed. It times one run
+on an ensemble of all ranks, and prints the figures as JSON.
 """
 
 import itertools
@@ -245,12 +246,12 @@ KINDS: dict[str, Callable[..., Samples]] = {
 }
 
 if __name__ == "__main__":
-    kind, n, count = KINDS[sys.argv[1]], int(sys.argv[2]), int(sys.argv[3])
+    kind, (n, count, seed) = KINDS[sys.argv[1]], map(int, sys.argv[2:])
     members = Ensemble(COMM_WORLD, 1)
     kind(4, 81, members).solve()
     case = kind(n, count, members)
     COMM_WORLD.barrier()
-    start, result = time.perf_counter(), case.solve()
+    start, result = time.perf_counter(), case.solve({"seed": seed})
     assert result.success, result.message
     figures = {"seconds": time.perf_counter() - start, "objective": result.objective}
     PETSc.Sys.Print(json.dumps(figures | {"steps": result.inner_iterations}))
