@@ -253,19 +253,21 @@ class Compiled:
 
     def _matrix(self, recycled: Sparse | None) -> Sparse:
         """A loop's later matrices are copies, as a pattern is quicker to copy than to build."""
+        if isinstance(self._assembler, RealBlocks):
+            fresh = self._assembler.assemble()
+            if recycled:
+                fresh.mat.copy(recycled.mat, fresh.mat.Structure.SAME)
+            return recycled or fresh
         self._matrices += recycled is None
         is_copy = recycled.tensor is None if recycled else self._matrices > _LOOP
-        if isinstance(self._assembler, RealBlocks):
-            fresh = self._assembler.assemble().mat
-        elif not is_copy:
+        if not is_copy:
             tensor = self._assembler.assemble(tensor=recycled and recycled.tensor)
             return recycled or Sparse(tensor.petscmat, tensor)
-        else:
-            self._tensor = self._assembler.assemble(tensor=self._tensor)
-            fresh = self._tensor.petscmat
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        mat = self._tensor.petscmat
         if recycled:
-            fresh.copy(recycled.mat, fresh.Structure.SAME)
-        return recycled or Sparse(fresh.copy())
+            mat.copy(recycled.mat, mat.Structure.SAME)
+        return recycled or Sparse(mat.copy())
 
     def operator(self, arrays: Sequence[Array], names: Sequence[Any] | None) -> Linear:
         """As ``assemble``, but valid only until the same place is asked for other values."""
