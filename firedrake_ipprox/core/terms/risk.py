@@ -152,14 +152,18 @@ class Risk(Orthant):
             # With this lambda, the samples' barrier takes at most half of the room.
             room = max(self.bound - self._v[-1] - self.value(v), EPSILON * abs(self.bound), TINY)
             self._factor = nu / room
-        e = self.target(nu)[: self._n] / self._factor
-        slack = np.hstack([self._centre(k, e) for k in range(len(self.tails))]).ravel()
-        dual = np.tile(e, 2) / slack
+        slack = self._central(nu)
+        dual = self.target(nu)[: 2 * self._n] / self._factor / slack
         if self.bound is not None:
             left = self.bound - self._v[-1] - self._lifted(self._v, slack)
             slack = np.append(slack, max(left, EPSILON * room))
             dual = max(self._factor, self._known) * np.append(dual, 1.0)
         self._move_to(v, self._v, slack, dual)
+
+    def _central(self, nu: float) -> Array:
+        """The slacks ``s`` and ``r`` of the central path at ``nu``, for the present samples."""
+        e = self.target(nu)[: self._n] / self._factor
+        return np.hstack([self._centre(k, e) for k in range(len(self.tails))]).ravel()
 
     def _centre(self, k: int, e: Array) -> Array:
         """The rows ``s`` and ``r`` of tail ``k`` that minimise the sum plus its barrier."""
@@ -266,6 +270,19 @@ class Risk(Orthant):
     def advance(self, taken: Taken, nu: float) -> None:
         dual = self.dual + taken.lengths.dual * taken.direction.dz
         self._move_to(taken.v, *self._after(taken.v, taken.move), dual)
+        if not self.is_bounded:
+            self._reset_slacks(nu)
+
+    def _reset_slacks(self, nu: float) -> None:
+        """Centre the slacks at the present complementarity, if that lowers the merit at ``nu``.
+
+        Of many samples some always cross the threshold, and their slacks would cut the next step
+        short. The duals stay, and with them the Lagrangian's gradient, so this costs no solve.
+        """
+        slack = self._central(self.complementarity())
+        rise = self._lifted(0 * self._v, slack - self.slack)
+        if rise < self.target(nu) @ np.log(slack / self.slack):
+            self._move_to(self.v, self._v, slack, self.dual)
 
 
 def _apart(difference: Array, lesser: Array) -> Array:
