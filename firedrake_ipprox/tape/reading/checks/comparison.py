@@ -273,11 +273,13 @@ def _satisfies(node: SolveNode, state: State, y: Array) -> bool:
     """Whether ``y`` has a solve's boundary values, and the residual of a tight solver."""
     setting, output = node.equation.setting, node.output
     exact = setting.one_step and setting.setup.direct and not setting.projection
-    error, size = output.norms(y - node.with_boundary(state, y), y)
+    lifted = state[node.boundary]
+    error, size, inside = output.norms(y - node.with_boundary(state, y), y, y - lifted)
     if not np.all(error <= _JITTER * size):
         return False
-    residual = node.residual(state, y)
-    error, load = output.norms(residual, node.residual(state, state[node.boundary]))
+    source = node.residual(state, lifted)
+    residual = node.residual(state, y) if inside.any() else source
+    error, load = output.norms(residual, source)
     if np.all(error <= _RESIDUAL[exact] * load):
         return True
     # A subspace without a load, such as that of a pressure, is left with round-off.
