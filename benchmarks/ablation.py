@@ -141,6 +141,12 @@ ON_SHAPES: dict[str, dict[str, Any]] = {
         "core.linear.hessians.ExactHessian.observe": _nothing
     },
 }
+#: The same for the problems in ``samples``.
+ON_RISKS: dict[str, dict[str, Any]] = {
+    "centring a risk measure's slacks": {"core.terms.risk.Risk._reset_slacks": _nothing}
+}
+#: Those two sets of cases, each with its strategies.
+OTHER_SETS = {"shapes": (shapes.COUNTED, ON_SHAPES), "risks": (samples.COUNTED, ON_RISKS)}
 
 #: The same for the linear solvers and for sampling, whose solves differ too much in cost to be
 #: counted. Each has a name in ``firedrake_ipprox``, the value that turns it off, and the cases
@@ -266,9 +272,10 @@ def against_baseline(now: dict[str, gauge.Outcome]) -> Iterator[Sequence[Any]]:
     yield "geometric mean", "", "", "", geometric_mean([*ratios.values()])
 
 
-def without(strategy: str, now: dict[str, gauge.Outcome], on_shapes: bool) -> Sequence[Any]:
-    if on_shapes:
-        off = outcomes(ON_SHAPES[strategy], shapes.COUNTED)
+def without(strategy: str, now: dict[str, gauge.Outcome], other: str | None) -> Sequence[Any]:
+    if other:
+        cases, strategies = OTHER_SETS[other]
+        off = outcomes(strategies[strategy], cases)
     else:
         off = outcomes({f"core.{k}": v for k, v in STRATEGIES[strategy].items()}, gauge.CASES)
     ratios = {name: off[name].solves / now[name].solves for name in now}
@@ -282,7 +289,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("strategies", nargs="*", help="; ".join(STRATEGIES))
     parser.add_argument("--timed", action="store_true", help="time linear solvers and sampling")
-    parser.add_argument("--shapes", action="store_true", help="count on shape problems")
+    for name in OTHER_SETS:
+        parser.add_argument(
+            f"--{name}", dest="other", action="store_const", const=name, help=f"count on {name}"
+        )
     arguments = parser.parse_args()
     timed = TIMED if COMM_WORLD.size == 1 else TIMED_IN_PARALLEL
     chosen, known = arguments.strategies, timed if arguments.timed else STRATEGIES
@@ -294,14 +304,15 @@ if __name__ == "__main__":
         table("Ablation, by seconds", ("without", "seconds, over those with it"), rows)
         parser.exit()
     header = "without", "more failures", "cases that it saves on", "the most", "mean solves"
-    if arguments.shapes:
-        now = outcomes({}, shapes.COUNTED)
+    if other := arguments.other:
+        cases, strategies = OTHER_SETS[other]
+        now = outcomes({}, cases)
         counts = ((k, o.failed, round(o.steps), round(o.solves)) for k, o in now.items())
-        table("Shapes", ("case", "failed", "steps", "solves"), counts)
-        table("Ablation", header, (without(strategy, now, True) for strategy in ON_SHAPES))
+        table(other.capitalize(), ("case", "failed", "steps", "solves"), counts)
+        table("Ablation", header, (without(strategy, now, other) for strategy in strategies))
         parser.exit()
     now = outcomes({}, gauge.CASES)
     columns = "case", "failed", "steps", "solves", "over the baseline"
     table("The gauge", columns, against_baseline(now))
     if chosen:
-        table("Ablation", header, (without(strategy, now, False) for strategy in chosen))
+        table("Ablation", header, (without(strategy, now, None) for strategy in chosen))

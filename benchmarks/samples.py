@@ -23,6 +23,7 @@ from firedrake_ipprox import (
     cvar,
     minimize,
     sample_mean,
+    worst_case,
 )
 
 
@@ -243,6 +244,27 @@ KINDS: dict[str, Callable[..., Samples]] = {
     "bounded": Bounded,
     "outliers": Outliers,
     "blocky outliers": BlockyOutliers,
+}
+
+
+def _with(measure: Callable[..., Any], kind: type[Samples], count: int) -> Callable[[], Result]:
+    def solve() -> Result:
+        (case := kind(16, count)).measure = measure
+        return case.solve()
+
+    return solve
+
+
+#: Cases with a risk measure, whose solves are counted.
+COUNTED: dict[str, Callable[[], Result]] = {
+    "CVaR at 0.5": _with(partial(cvar, level=0.5), Exact, 300),
+    "CVaR at 0.8": _with(partial(cvar, level=0.8), Exact, 1000),
+    "CVaR at 0.95": _with(partial(cvar, level=0.95), Exact, 300),
+    "worst case": _with(worst_case, Exact, 300),
+    "weak cost, CVaR": _with(partial(cvar, level=0.8), WeakCost, 200),
+    "bounded, CVaR": _with(partial(cvar, level=0.9), Bounded, 200),
+    "bounded, worst case": _with(worst_case, Bounded, 100),
+    "shots, CVaR": _with(partial(cvar, level=0.7), Shots, 60),
 }
 
 if __name__ == "__main__":

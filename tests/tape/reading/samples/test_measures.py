@@ -123,6 +123,12 @@ def test_the_known_answers():
     assert case.error(case.solve().control) < 0.01
 
 
+def test_samples_that_cross_the_threshold_cost_few_steps():
+    """Without a reset of their slacks, it takes 12."""
+    result = samples.COUNTED["CVaR at 0.95"]()
+    assert result.success and result.inner_iterations <= 11
+
+
 @pytest.mark.parametrize(
     "call, message",
     [
