@@ -75,9 +75,7 @@ class Work:
     def _solve(self, node: SolveNode, entries: float, passes: float) -> float:
         if not node.equation.setting.setup.direct:
             return _FIREDRAKE_CALL + _PASS * passes * entries
-        return _back_solve(node.output) + _MUMPS_ROW * node.equation.rows * (
-            not node.solver().is_lean
-        )
+        return _back_solve(node.output) + _MUMPS_ROW * node.equation.rows * (not node.is_lean)
 
     def _pair_of_solves(self, passes: Sequence[float]) -> float:
         return 2 * sum(map(self._solve, self._solves, self._entries, passes))

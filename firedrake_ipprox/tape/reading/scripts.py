@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -16,6 +17,7 @@ from ..evaluation.graph.disk import DiskStorage
 from ..evaluation.graph.memory import within_budget
 from ..evaluation.graph.node import Node, State
 from ..evaluation.graph.variables import Variable
+from ..evaluation.nodes.batches import form_batches
 from ..evaluation.nodes.solve import Manner
 from ..evaluation.nodes.user_objects import FunctionalNode, is_plain, like_controls
 from .checks.checked_script import Script
@@ -74,7 +76,9 @@ class Scripts:
         """The nodes of a script, within the memory budget."""
         wanted = set(map(script.variable, (*script.activity.outputs, *script.shapes.used)))
         budget, groups = self._budget(script.activity), draws.groups() if draws else ()
-        return within_budget(script.nodes, wanted, budget, self.storage, groups)
+        nodes = within_budget(script.nodes, wanted, budget, self.storage, groups)
+        form_batches(filter(set(nodes).__contains__, chain(*groups) if groups else nodes))
+        return nodes
 
     def foreign(self) -> set[Node]:
         """The nodes of the tapes other than the objective's."""

@@ -218,8 +218,8 @@ class Compiled:
         )
 
     def place(self, names: Sequence[Any] | None) -> Any:
-        """Equal for nodes at which the result is equal; ``None`` for those that keep nothing."""
-        return None if names is None else (self, *(names[k] for k in self.uses))
+        """Equal for nodes at which the result is equal. Those that keep nothing share one."""
+        return (self,) if names is None else (self, *(names[k] for k in self.uses))
 
     def agrees(self, these: Sequence[Array], those: Sequence[Array]) -> bool:
         """Whether two sets of slot values give the same result."""

@@ -66,6 +66,16 @@ class Scripted(Protocol):
         """Let go of the script's solvers, so that the next solve builds new ones."""
 
 
+class Batched(Protocol):
+    """Nodes with the same active inputs, which are quicker to run together."""
+
+    def joined(self, nodes: list[Any]) -> Node:
+        """One node that does the work of these, which are some of its own."""
+
+    def dissolve(self) -> None:
+        """Leave each node to itself from now on."""
+
+
 class Node(ABC):
     """One step of a model. Derivatives refer to the state last given to ``linearise``."""
 
@@ -76,6 +86,7 @@ class Node(ABC):
     #: Whether it joins many samples. Members may meet at it, so each sweep runs it once, in order.
     is_measure = False
     scripted: Scripted | None = None
+    batch: Batched | None = None
 
     @abstractmethod
     def forward(self, state: State) -> None:
@@ -238,7 +249,11 @@ class MatrixNode(Node):
             multiplier = self.through_pivot(bars[self.output], True)
             self.spread(bars, multiplier)
         if remember:
-            self.multiplier, self._curves = _kept(self.state.storage, multiplier), None
+            self.remember(multiplier)
+
+    def remember(self, multiplier: Change | None) -> None:
+        """Take it as the weight of the second derivatives."""
+        self.multiplier, self._curves = _kept(self.state.storage, multiplier), None
 
     def second(self, dots: Sweep, bars: Sweep) -> None:
         self.bend(dots, bars)

@@ -18,7 +18,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 from .ensemble import Team
 from .memory import opened
 from .node import MatrixNode, Node, State, StoredState, Sweep, accumulate
-from .schedule import Schedule
+from .schedule import Schedule, in_batches
 from .sums import Change, Sum, as_array, settle
 from .variables import Variable, share, shared
 
@@ -61,7 +61,7 @@ class GraphProblem(Problem):
         self.listener: Any = None
         #: The user's objective, of which ``objective`` may be only the smooth part.
         self.whole = objective
-        self._schedule = Schedule(self.ranks, nodes)
+        self._schedule, self._batched = Schedule(self.ranks, nodes), in_batches(nodes)
         self._floats = [control for control in controls if control.is_float]
         self._state = State()
         self._felt: dict[bool, list[Node]] = {}
@@ -136,7 +136,7 @@ class GraphProblem(Problem):
     def _reverse(self, bars: Sweep, step: Callable[[Node], None]) -> Array:
         def run() -> None:
             self._linearise()
-            for node in self.storage.paced(reversed(self.nodes)):
+            for node in self.storage.paced(reversed(self._batched)):
                 step(node)
                 for variable in node.outputs:
                     bars.pop(variable, None)
@@ -178,7 +178,7 @@ class GraphProblem(Problem):
                 if node.is_felt(not known or not wanted.isdisjoint(node.outputs)):
                     wanted.update(node.inputs)
                     felt.append(node)
-            self._felt[for_hessian] = felt[::-1]
+            self._felt[for_hessian] = in_batches(felt[::-1])
         return self._felt[for_hessian]
 
     def _tangents(self, dx: Array, for_hessian: bool = False) -> Sweep:

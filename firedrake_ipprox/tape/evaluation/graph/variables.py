@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import firedrake as fd
@@ -197,7 +197,7 @@ class Variable:
     @cached_property
     def _fields(self) -> list[slice]:
         sizes = [self.size] if self.space is None else [*map(owned_size, self.space)]
-        return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     def norms(self, *arrays: Array) -> Array:
         """The Euclidean norm of each subspace's entries, with a row for each array."""

@@ -29,18 +29,16 @@ class _Expansion(NamedTuple):
     terms: list[Sum]
     slopes: dict[int, Array]
 
-
-def _kept(
-    state: State, arrays: list[Array], terms: list[Sum], slopes: dict[int, Array]
-) -> _Expansion:
-    return _Expansion(arrays, terms, {k: state.storage.keep(slope) for k, slope in slopes.items()})
+    def kept(self, state: State) -> _Expansion:
+        return self._replace(slopes={k: state.storage.keep(s) for k, s in self.slopes.items()})
 
 
 class QuadraticNode(TemplateNode):
     """Expands about the last point at which its derivative was assembled.
 
     Until it has such a point, as when a sample is first drawn, that of another node will do.
-    The state remembers the expansion, as the derivative is often wanted where the value was.
+    In a loop, the first value that is assembled gives such a point. If the node ``keeps``, the
+    state remembers the expansion, as the derivative is often wanted where the value was.
     """
 
     template: Integral
@@ -51,7 +49,7 @@ class QuadraticNode(TemplateNode):
         return known if known and all(map(operator.is_, arrays, known.arrays)) else None
 
     def _expanded(self, state: State) -> _Expansion | None:
-        anchor = self._anchor or (self.template.anchor if self.keeps else None)
+        anchor = self._anchor or self.template.anchor
         ranks = self.output.ranks
         arrays = [state[source] for source in self.inputs]
         data = (k for k, source in enumerate(self.inputs) if not source.active)
@@ -65,13 +63,20 @@ class QuadraticNode(TemplateNode):
             if i != j:
                 slopes[j] = slopes[j] + matrix.apply_transpose(moves[i])
         parts = (0.5 * float(at[k] @ moves[k]) for at in (anchor.slopes, slopes) for k in moves)
-        state[self] = _kept(
-            state, arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes
-        )
-        return state[self]
+        expansion = _Expansion(arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes)
+        if self.keeps:
+            state[self] = expansion.kept(state)
+        return expansion
+
+    def _assembled(self, state: State) -> _Expansion:
+        """The expansion about ``state``, which has the value."""
+        ranks, arrays = self.output.ranks, [state[source] for source in self.inputs]
+        slopes = {k: jacobian.vector(arrays) for k, jacobian in self.template.jacobians}
+        value = Sum(ranks, shared(ranks, state[self.output]))
+        return _Expansion(arrays, [value], slopes).kept(state)
 
     def sums(self, state: State) -> list[Sum]:
-        expansion = self._expanded(state)
+        expansion = self._expanded(state) if self.keeps else None
         return expansion.terms if expansion else []
 
     def forward(self, state: State) -> None:
@@ -82,17 +87,16 @@ class QuadraticNode(TemplateNode):
             if abs(sum(terms)) > _CANCELLED * sum(map(abs, terms)):
                 state[self.output] = agreed(self.output.ranks, sum(terms))
                 return
-            del state[self]
+            state.pop(self, None)
         super().forward(state)
+        if self.template.anchor is None and self.template.slots.is_in_loop:
+            self.template.anchor = self._assembled(state)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         ranks, template = self.output.ranks, self.template
         if not (self.keeps and (template.is_dear or template.slots.is_in_loop)):
             return super().assemble_jacobians()
         if not (here := self._remembered(self.state)):
-            arrays = [self.state[source] for source in self.inputs]
-            slopes = {k: jacobian.vector(arrays) for k, jacobian in template.jacobians}
-            value = Sum(ranks, shared(ranks, self.state[self.output]))
-            here = self._anchor = template.anchor = _kept(self.state, arrays, [value], slopes)
+            here = self._anchor = template.anchor = self._assembled(self.state)
         sources = ((self.inputs[k], slope) for k, slope in here.slopes.items())
         return [(source, Transposed(Column(ranks, slope, source))) for source, slope in sources]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass
 from functools import partial
@@ -73,6 +73,20 @@ class ScriptSolver(Scripted, Protocol):
         """The likeliest reason, with its remedy, why the last solution was not the equation's."""
 
 
+def checked_step(
+    solver: JacobianSolver, load: Array, free: Array, norms: Callable[..., Any]
+) -> Array:
+    """The ``free`` entries of a direct solve. ``norms`` gives the size of each of its arguments."""
+    step, matrix = free * solver.solve(load), solver.matrix
+    assert matrix is not None
+    error, size = norms(matrix.apply(step) - load, load)
+    if not np.all(error <= _BACKWARD_ERROR * size):
+        (rough,) = norms(matrix.apply(step * solver.jacobian.slots.ranks.random(len(step))))
+        if not np.all(error <= _BACKWARD_ERROR * (size + rough)):
+            raise EvaluationError("a linear state solve failed or gave NaN")
+    return step
+
+
 class SolveNode(MatrixNode):
     """``F(output, inputs) + load = 0``, with ``output = boundary`` at the Dirichlet nodes.
 
@@ -107,7 +121,7 @@ class SolveNode(MatrixNode):
 
     def footprint(self) -> dict[Any, float]:
         equation, names, rows = self.equation, self.names(self.variables), self.output.space.dim()
-        sizes = {jacobian.place(names): MATRIX_BYTES * rows for _, jacobian in self._sources()}
+        sizes = {jacobian.place(names): MATRIX_BYTES * rows for _, jacobian in self.sources()}
         return sizes | {equation.place(names): self.solver_bytes}
 
     @property
@@ -121,20 +135,27 @@ class SolveNode(MatrixNode):
         """Those of an accurate linear solve."""
         return self.equation.solver(self.names(self.variables)).iterations
 
-    def _arrays(self, state: State, solution: Array) -> list[Array]:
+    @property
+    def is_lean(self) -> bool:
+        """Whether a back-solve costs little more than reading the factors."""
+        return bool(self.batch) or self.solver().is_lean
+
+    def arrays_at(self, state: State, solution: Array) -> list[Array]:
+        """The values of the equation's slots."""
         return [*(state[v] for v in self.variables[:-1]), solution]
 
     @property
     def arrays(self) -> list[Array]:
-        """The values of the equation's slots where the node is linearised."""
-        return self._arrays(self.state, self.state[self.output])
+        """Those where the node is linearised."""
+        return self.arrays_at(self.state, self.state[self.output])
 
     def with_boundary(self, state: State, y: Array | float) -> Array:
         return np.where(self.equation.free, y, state[self.boundary])
 
     def residual(self, state: State, y: Array) -> Array:
-        arrays, at_zero = self._arrays(state, y), self.is_homogeneous and y is state[self.boundary]
-        residual = (self.equation.source if at_zero else self.equation.residual.vector)(arrays)
+        at_zero = self.is_homogeneous and y is state[self.boundary]
+        assemble = self.equation.source if at_zero else self.equation.residual.vector
+        residual = assemble(self.arrays_at(state, y))
         return self.equation.free * (residual + state[self.load] if self.load else residual)
 
     def forward(self, state: State) -> None:
@@ -155,6 +176,8 @@ class SolveNode(MatrixNode):
 
         The last may belong to a trial control that was far off.
         """
+        if self.equation.is_direct:
+            return self._solve(state, state[self.boundary])
         known = [self.guess, self.state.get(self.output)] * (not self.manner.cold)
         guesses = list({id(guess): guess for guess in known if guess is not None}.values())
         if not guesses:
@@ -179,9 +202,8 @@ class SolveNode(MatrixNode):
         return y
 
     def _solve(self, state: State, guess: Array) -> Array:
-        equation = self.equation
-        solver = equation.solver(self.names(self.variables))
-        if equation.linear and equation.setting.setup.direct:
+        equation, solver = self.equation, self._own_solver()
+        if equation.is_direct:
             return self._solve_directly(state, solver)
         y = self.with_boundary(state, guess)
         if self.scripted and "nullspace" in equation.setting.setup.keywords:
@@ -189,30 +211,28 @@ class SolveNode(MatrixNode):
             self.scripted.prepare(state)
             start = self.with_boundary(state, state[self.scripted.start])
             y = self.with_boundary(state, start + solver.without_nullspace(y - start))
-        arrays_at = partial(self._for_solver, state)
+        at = partial(self._for_solver, state)
         if equation.linear:
-            solver.prepare(arrays_at(y))
-        return equation.newton.solve(partial(self.residual, state), arrays_at, solver, y)
+            solver.prepare(at(y))
+        return equation.newton.solve(partial(self.residual, state), at, solver, y)
 
     def _for_solver(self, state: State, y: Array) -> Sequence[Array]:
-        return self.equation.for_solver(self._arrays(state, y))
+        return self.equation.for_solver(self.arrays_at(state, y))
 
     def _solve_directly(self, state: State, solver: JacobianSolver) -> Array:
         lifted = state[self.boundary]
         solver.prepare(self._for_solver(state, lifted))
-        load = self.residual(state, lifted)
-        step = self.equation.free * solver.solve(load)
-        assert solver.matrix is not None
-        error, size = self.output.norms(solver.matrix.apply(step) - load, load).sum(axis=1)
-        if not error <= _BACKWARD_ERROR * size:
-            rough = solver.matrix.apply(step * self.output.ranks.random(len(step)))
-            if not error <= _BACKWARD_ERROR * (size + self.output.norms(rough).sum()):
-                raise EvaluationError("a linear state solve failed or gave NaN")
-        return lifted - step
+        load, norms = self.residual(state, lifted), self.output.norms
+        return lifted - checked_step(solver, load, self.equation.free, lambda *a: norms(*a).sum(1))
+
+    def _own_solver(self) -> JacobianSolver:
+        if self.batch:
+            self.batch.dissolve()
+        return self.equation.solver(self.names(self.variables))
 
     def solver(self) -> JacobianSolver:
         if self._at is None or self._at[1] is not self._at[0].arrays:
-            solver = self.equation.solver(self.names(self.variables))
+            solver = self._own_solver()
             solver.prepare(self.equation.for_solver(self.arrays))
             self._at = (solver, solver.arrays) if self.keeps else None
             return solver
@@ -242,7 +262,7 @@ class SolveNode(MatrixNode):
         assert isinstance(matrix, Sparse)
         return matrix
 
-    def _sources(self) -> Iterator[tuple[Variable, Compiled]]:
+    def sources(self) -> Iterator[tuple[Variable, Compiled]]:
         """The active inputs of the form, each with the derivative by it."""
         for k, jacobian in self.equation.jacobians.items():
             source = self.boundary if k == self.equation.unknown else self.variables[k]
@@ -255,7 +275,7 @@ class SolveNode(MatrixNode):
         identity = Selection.on(self.output)
         terms: list[tuple[Variable, Linear]] = [
             (source, RowScaled(ranks, equation.outward, jacobian.operator(arrays, names)))
-            for source, jacobian in self._sources()
+            for source, jacobian in self.sources()
         ]
         if self.load and self.load.active:
             terms.append((self.load, RowScaled(ranks, equation.outward, identity)))
@@ -273,5 +293,7 @@ class SolveNode(MatrixNode):
 
     def close(self) -> None:
         self.equation.close()
+        if self.batch:
+            self.batch.dissolve()
         if self.scripted:
             self.scripted.close()

@@ -32,11 +32,11 @@ class DirectSolver(JacobianSolver):
         matrix = self.jacobian.assemble(arrays, self.matrix)
         assert isinstance(matrix, Sparse)
         self.matrix = matrix
-        if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
-            raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
         self._factorise(matrix)
 
     def _factorise(self, matrix: Sparse) -> None:
+        if not np.isfinite(matrix.mat.norm(PETSc.NormType.FROBENIUS)):
+            raise EvaluationError("the Jacobian of a state equation is NaN or infinite")
         ranks = self.jacobian.slots.ranks
         self._symmetric = self._symmetric and is_symmetric(ranks, matrix)
         matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)

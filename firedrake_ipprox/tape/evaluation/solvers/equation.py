@@ -109,6 +109,8 @@ class Equation:
         )
         self.pivot = Compiled(slots, pivot, bcs=self.bcs)
         self.linear = self.unknown not in self.pivot.uses
+        #: Whether a solve is one factorisation and one back-solve, and so needs no guess.
+        self.is_direct = self.linear and setting.setup.direct
         #: The form that the script builds its preconditioner from, if not the Jacobian.
         self.approximation = setting.approximation
         if setting.approximation is not None:

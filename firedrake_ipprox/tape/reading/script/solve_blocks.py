@@ -90,7 +90,8 @@ def _apart(form: Symbolic, sign: float) -> tuple[list[ufl.Form], list[tuple[Weig
 
 
 def _holds(form: Symbolic, function: fd.Function) -> bool:
-    return function in extract_coefficients(form)
+    known = isinstance(form, ufl.Form)  # it remembers them
+    return function in (form.coefficients() if known else extract_coefficients(form))
 
 
 class SolveBlocks:
