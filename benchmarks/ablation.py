@@ -203,6 +203,11 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         -1,
         ("matrix-free", "matrix-free multigrid"),
     ),
+    "batches of samples": (
+        "tape.evaluation.nodes.batches._ROWS",
+        0,
+        ("Milz samples", "CVaR samples", "weak cost samples"),
+    ),
     "a subsample": (
         "core.outer.sampling._FIRST",
         math.inf,

@@ -8,6 +8,7 @@ from sample_support import Dense, Rods
 from support import both, matches, solved, untaped
 
 from firedrake_ipprox import ScriptFunctional, sample_mean
+from firedrake_ipprox.tape.evaluation.nodes import batches
 from firedrake_ipprox.tape.evaluation.solvers.direct import DirectSolver
 
 SHOTS = 4
@@ -77,7 +78,12 @@ def test_a_constant_may_be_assigned_an_array_for_each_sample():
     assert result.control.dat.data_ro == pytest.approx(best) and not result.notes
 
 
-def test_other_samples_have_matrices_of_their_own_with_a_copied_pattern(factorised):
+@pytest.fixture
+def unbatched(monkeypatch):
+    monkeypatch.setattr(batches, "_ROWS", 0)
+
+
+def test_other_samples_have_matrices_of_their_own_with_a_copied_pattern(factorised, unbatched):
     rods = Rods(20)
     result = solved(rods.reduced(sample_mean(rods.misfits()) + rods.cost()))
     matrices = {solver.matrix for solver in factorised}
@@ -92,5 +98,5 @@ def test_other_samples_keep_only_the_factors_that_fit(factorised):
     rods = Rods(40, cells=500)
     rf = rods.reduced(sample_mean(rods.misfits()) + rods.cost())
     small = solved(rf, options={"memory": 6})
-    assert 2 < len(set(factorised)) <= 18
+    assert 2 < sum(getattr(solver, "count", 1) for solver in set(factorised)) <= 18
     assert small.objective == pytest.approx(solved(rf).objective, rel=1e-9)

@@ -165,6 +165,8 @@ class Integral:
 
     #: If it is quadratic, the latest expansion of any of its nodes.
     anchor: Any = None
+    #: That of its first node, at the script's own values.
+    first: Any = None
 
     def __init__(self, form: ufl.Form, inputs: Mapping[Holder, Variable], ranks: Ranks) -> None:
         variables, self._tests = list(inputs.values()), form.arguments()

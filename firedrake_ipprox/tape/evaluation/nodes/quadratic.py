@@ -7,6 +7,7 @@ product with a matrix.
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from .explicit import Integral, TemplateNode
 
 #: Below this part of the terms that it is the sum of, a value has lost too many digits.
 _CANCELLED = 0.05
+#: The relative difference up to which an expansion confirms the script's value.
+_CONFIRMED = 1e-10
 
 
 class _Expansion(NamedTuple):
@@ -29,16 +32,18 @@ class _Expansion(NamedTuple):
     terms: list[Sum]
     slopes: dict[int, Array]
 
-    def kept(self, state: State) -> _Expansion:
-        return self._replace(slopes={k: state.storage.keep(s) for k, s in self.slopes.items()})
+
+def _kept(
+    state: State, arrays: list[Array], terms: list[Sum], slopes: dict[int, Array]
+) -> _Expansion:
+    return _Expansion(arrays, terms, {k: state.storage.keep(slope) for k, slope in slopes.items()})
 
 
 class QuadraticNode(TemplateNode):
     """Expands about the last point at which its derivative was assembled.
 
     Until it has such a point, as when a sample is first drawn, that of another node will do.
-    In a loop, the first value that is assembled gives such a point. If the node ``keeps``, the
-    state remembers the expansion, as the derivative is often wanted where the value was.
+    The state remembers the expansion, as the derivative is often wanted where the value was.
     """
 
     template: Integral
@@ -48,10 +53,15 @@ class QuadraticNode(TemplateNode):
         known, arrays = state.get(self), (state[source] for source in self.inputs)
         return known if known and all(map(operator.is_, arrays, known.arrays)) else None
 
-    def _expanded(self, state: State) -> _Expansion | None:
-        anchor = self._anchor or self.template.anchor
-        ranks = self.output.ranks
-        arrays = [state[source] for source in self.inputs]
+    def _assembled(self, state: State) -> _Expansion:
+        """The expansion about ``state``, which has the value."""
+        ranks, arrays = self.output.ranks, [state[source] for source in self.inputs]
+        slopes = {k: jacobian.vector(arrays) for k, jacobian in self.template.jacobians}
+        return _kept(state, arrays, [Sum(ranks, shared(ranks, state[self.output]))], slopes)
+
+    def _moved(self, anchor: _Expansion | None, state: State) -> _Expansion | None:
+        """That from an ``anchor``, if there is one with the same data."""
+        ranks, arrays = self.output.ranks, [state[source] for source in self.inputs]
         data = (k for k, source in enumerate(self.inputs) if not source.active)
         if anchor is None or any(arrays[k] is not anchor.arrays[k] for k in data):
             return None
@@ -63,20 +73,27 @@ class QuadraticNode(TemplateNode):
             if i != j:
                 slopes[j] = slopes[j] + matrix.apply_transpose(moves[i])
         parts = (0.5 * float(at[k] @ moves[k]) for at in (anchor.slopes, slopes) for k in moves)
-        expansion = _Expansion(arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes)
-        if self.keeps:
-            state[self] = expansion.kept(state)
+        return _kept(state, arrays, anchor.terms + [Sum(ranks, part=p) for p in parts], slopes)
+
+    def _expanded(self, state: State) -> _Expansion | None:
+        anchor = self._anchor or (self.template.anchor if self.keeps else None)
+        if expansion := self._moved(anchor, state):
+            state[self] = expansion
         return expansion
 
-    def _assembled(self, state: State) -> _Expansion:
-        """The expansion about ``state``, which has the value."""
-        ranks, arrays = self.output.ranks, [state[source] for source in self.inputs]
-        slopes = {k: jacobian.vector(arrays) for k, jacobian in self.template.jacobians}
-        value = Sum(ranks, shared(ranks, state[self.output]))
-        return _Expansion(arrays, [value], slopes).kept(state)
+    def confirms(self, state: State, value: Array) -> bool:
+        """Whether the script's ``value`` follows from the expansion of a loop's first node."""
+        ranks, template = self.output.ranks, self.template
+        if template.first is None and template.slots.is_in_loop:
+            super().forward(state)
+            template.first = self._assembled(state)
+        if not (expansion := self._moved(template.first, state)):
+            return False
+        total = float(sum(expansion.terms, Sum(ranks)))
+        return math.isclose(total, shared(ranks, value), rel_tol=_CONFIRMED)
 
     def sums(self, state: State) -> list[Sum]:
-        expansion = self._expanded(state) if self.keeps else None
+        expansion = self._expanded(state)
         return expansion.terms if expansion else []
 
     def forward(self, state: State) -> None:
@@ -87,10 +104,8 @@ class QuadraticNode(TemplateNode):
             if abs(sum(terms)) > _CANCELLED * sum(map(abs, terms)):
                 state[self.output] = agreed(self.output.ranks, sum(terms))
                 return
-            state.pop(self, None)
+            del state[self]
         super().forward(state)
-        if self.template.anchor is None and self.template.slots.is_in_loop:
-            self.template.anchor = self._assembled(state)
 
     def assemble_jacobians(self) -> list[tuple[Variable, Linear]]:
         ranks, template = self.output.ranks, self.template

@@ -284,6 +284,8 @@ class SolveNode(MatrixNode):
         return terms
 
     def assemble_curves(self, multiplier: Array) -> list[Curve]:
+        if not self.equation.hessians:
+            return []
         arrays, names = [*self.arrays, self.equation.free * multiplier], self.names(self.variables)
         return [
             block

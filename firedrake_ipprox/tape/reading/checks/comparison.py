@@ -13,6 +13,7 @@ from firedrake_ipprox.core.problem.ranks import Array
 
 from ...evaluation.graph.node import Node, State
 from ...evaluation.graph.variables import Variable
+from ...evaluation.nodes.quadratic import QuadraticNode
 from ...evaluation.nodes.solve import SolveNode
 from ..readers.statements import Step
 from ..script.transcript import Version
@@ -139,16 +140,12 @@ class Comparison:
     def advance(
         self, step: Step, state: State, seen: Mapping[Version, Array], scripted: bool = False
     ) -> bool:
-        """Run a step, unless the script's solution satisfies it. False if it leaves no value."""
+        """Run a step, unless a quick test confirms the script's value. False if it leaves none."""
         known = {self.variable(version): values for version, values in seen.items()}
         for node in step.nodes:
-            solution = known.get(node.outputs[0])
-            if (
-                isinstance(node, SolveNode)
-                and solution is not None
-                and _satisfies(node, state, solution)
-            ):
-                state[node.output] = solution
+            value = known.get(node.outputs[0])
+            if value is not None and _confirms(node, state, value):
+                state[node.outputs[0]] = value
                 continue
             try:
                 (node.rerun if scripted else node.forward)(state)
@@ -267,6 +264,12 @@ def entries_read(nodes: list[Node]) -> dict[Variable, Array | bool]:
             if source.is_dual:
                 entries[source] = entries.get(source, False) | loads.get(node.outputs[0], True)
     return entries
+
+
+def _confirms(node: Node, state: State, value: Array) -> bool:
+    if isinstance(node, SolveNode):
+        return _satisfies(node, state, value)
+    return isinstance(node, QuadraticNode) and node.confirms(state, value)
 
 
 def _satisfies(node: SolveNode, state: State, y: Array) -> bool:

@@ -6,6 +6,7 @@ from firedrake.adjoint import *
 from support import Membrane, both, untaped
 
 from firedrake_ipprox import BarrierReducedFunctional
+from firedrake_ipprox.tape.evaluation.nodes.explicit import TemplateNode
 
 COSTS = {
     "quadratic": lambda y, u, d: (y - d) ** 2 + d * y * u,
@@ -33,3 +34,22 @@ def test_values_and_slopes_far_from_the_first_are_the_scripts(name):
         assert functional(at) == pytest.approx(cost(at), rel=1e-11)
         rise = cost(untaped(problem.U, at + along)) - cost(untaped(problem.U, at - along))
         assert assemble(functional.derivative()(along)) == pytest.approx(rise / 2, rel=1e-6)
+
+
+@both
+def test_a_loop_is_compared_by_expansions_where_they_confirm_it(monkeypatch):
+    """The states are flat, so an expansion of their slope's norm has no correct digit."""
+    V, assembled, forward = Membrane().V, [], TemplateNode.forward
+    u, y, J = untaped(V, Constant(0.3)), Function(V), 0.0
+    for _ in range(10):
+        y.assign(1.7 * y + u)
+        J += assemble((y - 1) ** 2 * dx) + assemble(inner(grad(y), grad(y)) * dx)
+
+    def counting(node, state):
+        assembled.append(node.template if not node.keeps else None)
+        forward(node, state)
+
+    monkeypatch.setattr(TemplateNode, "forward", counting)
+    functional = BarrierReducedFunctional(ReducedFunctional(J, Control(u)), [])
+    assert assembled.count(assembled[0]) == 1
+    assert functional(u) == pytest.approx(J, rel=1e-12)
