@@ -7,9 +7,10 @@ a time loop share one, and load their own values into it before they assemble.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import firedrake as fd
@@ -60,14 +61,18 @@ def terminals(*forms: Symbolic) -> list[Holder]:
     for form in forms:
         terms = summands(form) if isinstance(form, ufl.FormSum) else [(1.0, form)]
         parts += [part for term in terms for part in term if not isinstance(part, float)]
-    found = [_functions_and_constants(part) for part in parts]
-    return list(dict.fromkeys(c for kind in (0, 1) for each in found for c in each[kind]))
+    return list(dict.fromkeys(chain(*map(functions_in, parts), *map(_constants_in, parts))))
 
 
-def _functions_and_constants(part: Symbolic) -> tuple[Sequence[Holder], Sequence[Holder]]:
-    if isinstance(part, ufl.Form):  # it remembers them, and each step of a loop asks again
-        return part.coefficients(), list(filter(is_constant, part.terminal_numbering()))
-    return extract_coefficients(part), extract_firedrake_constants(part)
+def functions_in(part: Symbolic) -> Sequence[Holder]:
+    """A Form remembers its terminals, which each step of a loop asks for again."""
+    return part.coefficients() if isinstance(part, ufl.Form) else extract_coefficients(part)
+
+
+def _constants_in(part: Symbolic) -> Iterable[Holder]:
+    if isinstance(part, ufl.Form):
+        return filter(is_constant, part.terminal_numbering())
+    return extract_firedrake_constants(part)
 
 
 @contextmanager

@@ -69,6 +69,10 @@ class Scripted(Protocol):
 class Batched(Protocol):
     """Nodes with the same active inputs, which are quicker to run together."""
 
+    @property
+    def is_lean(self) -> bool:
+        """Whether a back-solve costs little more than reading the factors."""
+
     def joined(self, nodes: list[Any]) -> Node:
         """One node that does the work of these, which are some of its own."""
 

@@ -119,7 +119,7 @@ class GraphProblem(Problem):
         return self.values(x, state)
 
     def _linearise(self) -> None:
-        for node in self.nodes:
+        for node in self._batched:
             node.linearise(self._state)
 
     def _seeds(self, multiplier: Array) -> Sweep:

@@ -62,6 +62,10 @@ class Batch:
         for node in nodes:
             node.batch = self
 
+    @property
+    def is_lean(self) -> bool:
+        return self.solver.is_lean
+
     def joined(self, nodes: list[Any]) -> Node:
         return _Joined(self, nodes)
 
@@ -77,7 +81,6 @@ class _Joined(Node):
     def __init__(self, batch: Batch, nodes: list[SolveNode]) -> None:
         self.nodes = nodes = sorted(nodes, key=batch.numbers.__getitem__)
         self.solver, self.equation = batch.solver, nodes[0].equation
-        self.inputs = [v for v in nodes[0].inputs if v.active]
         self.outputs = [node.output for node in nodes]
         self._numbers = [batch.numbers[node] for node in nodes]
         #: The state that the solver was last made ready for, and the blocks that it then had.

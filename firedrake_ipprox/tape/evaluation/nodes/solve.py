@@ -138,7 +138,7 @@ class SolveNode(MatrixNode):
     @property
     def is_lean(self) -> bool:
         """Whether a back-solve costs little more than reading the factors."""
-        return bool(self.batch) or self.solver().is_lean
+        return (self.batch or self.solver()).is_lean
 
     def arrays_at(self, state: State, solution: Array) -> list[Array]:
         """The values of the equation's slots."""
@@ -176,13 +176,8 @@ class SolveNode(MatrixNode):
 
         The last may belong to a trial control that was far off.
         """
-        if self.equation.is_direct:
-            return self._solve(state, state[self.boundary])
         known = [self.guess, self.state.get(self.output)] * (not self.manner.cold)
-        guesses = list({id(guess): guess for guess in known if guess is not None}.values())
-        if not guesses:
-            scripted.prepare(state)
-            guesses = [state[scripted.start]]
+        guesses = [*{id(guess): guess for guess in known if guess is not None}.values()] or [None]
         if self.equation.linear:
             return self._solve(state, guesses[0])
         for guess in guesses:
@@ -201,20 +196,25 @@ class SolveNode(MatrixNode):
             y = self._solve(state, y) if self.manner.polished else y
         return y
 
-    def _solve(self, state: State, guess: Array) -> Array:
+    def _solve(self, state: State, guess: Array | None) -> Array:
+        """Without a ``guess``, Newton's method starts where the script does."""
         equation, solver = self.equation, self._own_solver()
         if equation.is_direct:
             return self._solve_directly(state, solver)
-        y = self.with_boundary(state, guess)
+        y = self._start(state) if guess is None else self.with_boundary(state, guess)
         if self.scripted and "nullspace" in equation.setting.setup.keywords:
             # No step changes the part in the nullspace, so it is that of the script's guess.
-            self.scripted.prepare(state)
-            start = self.with_boundary(state, state[self.scripted.start])
+            start = self._start(state)
             y = self.with_boundary(state, start + solver.without_nullspace(y - start))
         at = partial(self._for_solver, state)
         if equation.linear:
             solver.prepare(at(y))
         return equation.newton.solve(partial(self.residual, state), at, solver, y)
+
+    def _start(self, state: State) -> Array:
+        assert self.scripted is not None
+        self.scripted.prepare(state)
+        return self.with_boundary(state, state[self.scripted.start])
 
     def _for_solver(self, state: State, y: Array) -> Sequence[Array]:
         return self.equation.for_solver(self.arrays_at(state, y))

@@ -10,10 +10,10 @@ import petsctools
 import ufl
 from firedrake.adjoint_utils.blocks import GenericSolveBlock, ProjectBlock
 from firedrake.petsc import PETSc
-from ufl.algorithms import expand_derivatives, extract_base_form_operators, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_base_form_operators
 
 from ...evaluation.forms.quadrature_rules import share_rules
-from ...evaluation.forms.templates import Unreadable, Weight, summands, terminals
+from ...evaluation.forms.templates import Unreadable, Weight, functions_in, summands, terminals
 from ...upstream import internals
 from ...upstream.types import Holder, Symbolic
 
@@ -89,11 +89,6 @@ def _apart(form: Symbolic, sign: float) -> tuple[list[ufl.Form], list[tuple[Weig
     return [sum(forms[1:], forms[0])] if forms else [], loads
 
 
-def _holds(form: Symbolic, function: fd.Function) -> bool:
-    known = isinstance(form, ufl.Form)  # it remembers them
-    return function in (form.coefficients() if known else extract_coefficients(form))
-
-
 class SolveBlocks:
     """Parses solve blocks. Those of a loop share the dearer answers."""
 
@@ -139,10 +134,9 @@ class SolveBlocks:
             matrix = getattr(matrix, "a", matrix) or fd.derivative(form, y)
             if not isinstance(matrix, ufl.Form):  # the derivative of a sum with Cofunctions
                 (matrix,), _ = _apart(expand_derivatives(matrix), 1.0)
-        places = [
-            f.coefficients().index(y) if _holds(f, y) else None for f in (*left, *right, matrix)
-        ]
-        key = (type(block), *(f.signature() for f in (*left, *right, matrix)), *places)
+        forms = (*left, *right, matrix)
+        places = [f.coefficients().index(y) if y in f.coefficients() else None for f in forms]
+        key = (type(block), *(f.signature() for f in forms), *places)
         if key not in self._lagged:
             self._lagged[key] = _is_lagged(block, solved, matrix)
         if self._lagged[key] and matrix is not form:
@@ -154,14 +148,15 @@ def _is_lagged(block: GenericSolveBlock, solved: Solved, matrix: ufl.Form) -> bo
     """Whether the step ``y0 - J(y0)^{-1} F(y0)`` depends on ``y0``."""
     y, residual = block.func, solved.forms[0]
     if residual is matrix:
-        if any(_holds(form, y) for form in solved.forms):
+        if any(y in form.coefficients() for form in solved.forms):
             return True
         residual = sum((-L for L in solved.forms[1:]), fd.action(matrix, y))
-    elif _holds(expand_derivatives(matrix), y):
+    elif y in functions_in(expand_derivatives(matrix)):
         return True
     elif internals.has_own_solver(block) and internals.is_linear_problem(block):
         # The residual is a(y) - L, and the sum keeps their integrals apart.
-        if sum(_holds(i, y) for i in residual.integrals()) != len(fd.action(matrix, y).integrals()):
+        with_unknown = sum(y in functions_in(integral) for integral in residual.integrals())
+        if with_unknown != len(fd.action(matrix, y).integrals()):
             return True
     elif matrix.signature() != fd.derivative(residual, y).signature():
         return True

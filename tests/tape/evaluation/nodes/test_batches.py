@@ -63,6 +63,11 @@ def modelled(script, start):
     return functional
 
 
+def leanness(functional):
+    """What the solves tell the estimates of work about their back-solves."""
+    return {node.is_lean for node in functional._problem.solves}
+
+
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_values_and_derivatives_are_the_scripts(factorised, name):
     V, x, script = sampled(EQUATIONS[name])
@@ -73,7 +78,7 @@ def test_values_and_derivatives_are_the_scripts(factorised, name):
     slope, bend = (assemble(d(along)) for d in (functional.derivative(), functional.hessian(along)))
     assert slope == pytest.approx((high - low) / (2 * step), rel=1e-5)
     assert bend == pytest.approx((high - 2 * middle + low) / step**2, rel=1e-4)
-    assert factorised[-2:] in ([6, 4], [4, 6])
+    assert factorised[-2:] in ([6, 4], [4, 6]) and leanness(functional) == {True}
 
 
 def test_samples_may_be_saddle_points_on_a_mixed_space(factorised, monkeypatch):
@@ -95,7 +100,7 @@ def test_samples_may_be_saddle_points_on_a_mixed_space(factorised, monkeypatch):
     value = script(at)
     assert functional(at) == pytest.approx(value, rel=1e-10)
     assert assemble(functional.derivative()(at)) == pytest.approx(2 * value, rel=1e-9)
-    assert factorised[-1] == 8
+    assert factorised[-1] == 8 and leanness(functional) == {False}  # it takes MUMPS
 
 
 def test_a_batch_recovers_from_a_control_at_which_a_sample_fails(factorised):
