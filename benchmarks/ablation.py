@@ -208,6 +208,11 @@ TIMED: dict[str, tuple[str, Any, Sequence[str]]] = {
         0,
         ("Milz samples", "CVaR samples", "weak cost samples"),
     ),
+    "dropping a batch's zeros": (
+        "tape.evaluation.solvers.blocks._needed",
+        lambda rows, columns, values: range(len(rows)),
+        ("Milz samples", "fine weak cost samples", "3-D Milz samples"),
+    ),
     "a subsample": (
         "core.outer.sampling._FIRST",
         math.inf,
@@ -247,6 +252,7 @@ SIZES = {"stokes": 16, "elasticity": 8, "coefficient": 32, "impedance": 8, "matr
 SIZES |= {"multigrid": 64, "3-D multigrid": 16, "matrix-free multigrid": 32, "bounded stokes": 24}
 SIZES |= {"id2": 128, "drift": 96, "2-D contact": 96, "heat": 24, "windy heat": 24}
 SIZES |= {"beam": 24, "drag": 12} | {f"{kind} samples": 16 for kind in samples.KINDS}
+SIZES |= {"fine weak cost samples": 40, "3-D Milz samples": 10}
 
 
 def outcomes(changes: dict[str, Any], cases: dict[str, Any]) -> dict[str, gauge.Outcome]:

@@ -35,7 +35,7 @@ class Samples:
 
     measure: Callable[..., Any] = staticmethod(sample_mean)
     control_space: tuple[str, int] = ("CG", 1)
-    alpha = 0.0
+    alpha, dimension = 0.0, 2
     #: Those of ``minimize``.
     arguments: dict[str, Any] = {}
 
@@ -43,7 +43,8 @@ class Samples:
         self.ensemble, self.draws = ensemble, draws
         if ensemble:
             self.draws = draws[ensemble.ensemble_rank :: ensemble.ensemble_size]
-        self.mesh = UnitSquareMesh(n, n, comm=ensemble.comm if ensemble else COMM_WORLD)
+        box = UnitSquareMesh if self.dimension == 2 else UnitCubeMesh
+        self.mesh = box(*[n] * self.dimension, comm=ensemble.comm if ensemble else COMM_WORLD)
         self.V, self.x = FunctionSpace(self.mesh, "CG", 1), SpatialCoordinate(self.mesh)
         self.u = Function(FunctionSpace(self.mesh, *self.control_space))
         self.y, self.v = Function(self.V), TestFunction(self.V)
@@ -171,6 +172,12 @@ class WeakCost(Milz):
     alpha, arguments = 1e-8, {}
 
 
+class Solid(Milz):
+    """Milz's problem in a cube."""
+
+    dimension = 3
+
+
 class Bounded(Milz):
     """The same with a small cost and wide bounds, for normal random numbers."""
 
@@ -240,6 +247,8 @@ KINDS: dict[str, Callable[..., Samples]] = {
     "CVaR": Tail,
     "exact": Exact,
     "weak cost": WeakCost,
+    "fine weak cost": WeakCost,
+    "3-D Milz": Solid,
     "weak shots": WeakShots,
     "bounded": Bounded,
     "outliers": Outliers,

@@ -10,6 +10,7 @@ from support import matches, solved, untaped
 from firedrake_ipprox import BarrierReducedFunctional, StateConstraint, cvar, sample_mean
 from firedrake_ipprox.core.problem.protocol import EvaluationError
 from firedrake_ipprox.tape.evaluation.nodes import batches
+from firedrake_ipprox.tape.evaluation.solvers.blocks import BlockSolver, _needed
 from firedrake_ipprox.tape.evaluation.solvers.direct import DirectSolver
 
 #: From the sample's coefficient, the control, and the trial and test functions: the two sides of
@@ -36,6 +37,19 @@ def factorised(monkeypatch):
 
     monkeypatch.setattr(DirectSolver, "_factorise", counting)
     monkeypatch.setattr(batches, "_ROWS", 6 * 7)
+    return counts
+
+
+@pytest.fixture
+def entries(monkeypatch):
+    """How many a block has, each time that a batch's matrix is made."""
+    counts, original = [], BlockSolver._lay_out
+
+    def counting(solver, stored, *pattern):
+        counts.append(len(stored))
+        original(solver, stored, *pattern)
+
+    monkeypatch.setattr(BlockSolver, "_lay_out", counting)
     return counts
 
 
@@ -81,14 +95,15 @@ def test_values_and_derivatives_are_the_scripts(factorised, name):
     assert factorised[-2:] in ([6, 4], [4, 6]) and leanness(functional) == {True}
 
 
-def test_samples_may_be_saddle_points_on_a_mixed_space(factorised, monkeypatch):
+def test_samples_may_be_saddle_points_on_a_mixed_space(factorised, entries, monkeypatch):
     monkeypatch.setattr(batches, "_ROWS", 1000)
     V = FunctionSpace(mesh := UnitSquareMesh(2, 2), "CG", 1)
     W, xi = VectorFunctionSpace(mesh, "CG", 2) * V, Constant(1.0)
     (w, p), (v, q), y = TrialFunctions(W), TestFunctions(W), Function(W)
+    a = (xi * inner(grad(w), grad(v)) + p * div(v) + q * div(w)) * dx
 
     def script(u):
-        J, a = 0.0, (xi * inner(grad(w), grad(v)) + p * div(v) + q * div(w)) * dx
+        J = 0.0
         for k in range(8):
             xi.assign(1.0 + k)
             solve(a == u * v[1] * dx, y, DirichletBC(W.sub(0), 0, 1))
@@ -101,6 +116,30 @@ def test_samples_may_be_saddle_points_on_a_mixed_space(factorised, monkeypatch):
     assert functional(at) == pytest.approx(value, rel=1e-10)
     assert assemble(functional.derivative()(at)) == pytest.approx(2 * value, rel=1e-9)
     assert factorised[-1] == 8 and leanness(functional) == {False}  # it takes MUMPS
+    assert entries == [assemble(a, mat_type="aij").petscmat.getInfo()["nz_used"]]
+
+
+def test_a_batch_stores_an_entry_from_when_a_sample_has_it(entries, monkeypatch):
+    V, xi, rate = FunctionSpace(UnitSquareMesh(4, 4), "CG", 1), Constant(1.0), Constant(0.0)
+    u, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    a, bc = (xi * inner(grad(w), grad(v)) + rate * w * v) * dx, DirichletBC(V, 0, "on_boundary")
+    solver, misfits = LinearVariationalSolver(LinearVariationalProblem(a, u * v * dx, y, bc)), []
+    for k in range(100):
+        xi.assign(1 + k / 100)
+        rate.assign(50.0 * (k == 40))  # one has a reaction, and is drawn late
+        solver.solve()
+        misfits.append(assemble((y - 1) ** 2 * dx))
+    rf = ReducedFunctional(sample_mean(misfits) + assemble(1e-3 * u**2 * dx), Control(u))
+    result = solved(rf)
+    # The diagonal, and the 12 edges along the axes between inner nodes; then the 4 other edges.
+    assert entries == [25 + 2 * 12, 25 + 2 * 16]
+    monkeypatch.setattr(batches, "_ROWS", 0)
+    assert result.objective == pytest.approx(solved(rf).objective, rel=1e-10)
+
+
+def test_a_batch_keeps_the_mirror_image_of_each_entry():
+    rows, columns = np.divmod(np.arange(9), 3)
+    assert [*_needed(rows, columns, np.array([[1, 0, 1e-17, 0, 1, 0, 0, 0, 1]]))] == [0, 2, 4, 6, 8]
 
 
 def test_a_batch_recovers_from_a_control_at_which_a_sample_fails(factorised):
